@@ -1,0 +1,1 @@
+//! The namespace lab, packet generator, checking receiver and benchmarks.

@@ -1,0 +1,1 @@
+//! Multicast routing protocols without I/O, and the daemon that drives them.

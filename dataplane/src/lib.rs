@@ -1,0 +1,1 @@
+//! Ports, workers, the forwarding cache and replication.

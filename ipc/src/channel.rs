@@ -1,0 +1,162 @@
+//! The typed ends of the rings, and the bells with which one plane wakes the other.
+//!
+//! A sender pushes a batch and then rings once. A receiver clears its bell first and drains after,
+//! so that no record is left waiting unannounced.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use crate::memory::Words;
+use crate::ring::{Consumer, Producer, RingError};
+use crate::{InvalidUpdate, PortId, Region, Update};
+
+/// An eventfd: readable from when it is rung until it is cleared.
+#[derive(Clone, Debug)]
+pub struct Bell(Arc<OwnedFd>);
+
+impl Bell {
+    /// A silent bell.
+    pub fn new() -> io::Result<Self> {
+        let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        Ok(Self::from(OwnedFd::from(event)))
+    }
+
+    /// Wakes whoever polls the bell.
+    pub fn ring(&self) {
+        // Fails only when the count is at its maximum, and then the bell is ringing already.
+        let _ = nix::unistd::write(self, &1_u64.to_ne_bytes());
+    }
+
+    /// Silences the bell.
+    pub fn clear(&self) {
+        // Fails only when the bell is silent already.
+        let _ = nix::unistd::read(self, &mut [0; 8]);
+    }
+}
+
+impl From<OwnedFd> for Bell {
+    fn from(event: OwnedFd) -> Self {
+        Self(Arc::new(event))
+    }
+}
+
+impl AsFd for Bell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// Why an update was not sent or received.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ChannelError {
+    /// The ring refused it. After [`RingError::Full`], keep the update and try again.
+    #[error(transparent)]
+    Ring(#[from] RingError),
+    /// The update itself is at fault.
+    #[error(transparent)]
+    Invalid(#[from] InvalidUpdate),
+}
+
+/// The control plane's end of the update ring.
+#[derive(Debug)]
+pub struct UpdateSender {
+    ring: Producer<Words>,
+    buffer: Vec<u8>,
+    bell: Bell,
+}
+
+impl UpdateSender {
+    /// Takes the ring's one writing end.
+    pub fn new(region: &Region, bell: Bell) -> Self {
+        Self { ring: region.updates.clone().producer(), buffer: Vec::new(), bell }
+    }
+
+    /// Publishes one update.
+    pub fn send(&mut self, update: &Update) -> Result<(), ChannelError> {
+        update.encode(&mut self.buffer)?;
+        Ok(self.ring.push(0, &self.buffer)?)
+    }
+
+    /// Tells the data plane that updates wait.
+    pub fn notify(&self) {
+        self.bell.ring();
+    }
+}
+
+/// The data plane's end of the update ring.
+#[derive(Debug)]
+pub struct UpdateReceiver {
+    ring: Consumer<Words>,
+    buffer: Vec<u8>,
+    ports: usize,
+}
+
+impl UpdateReceiver {
+    /// Takes the ring's one reading end.
+    pub fn new(region: &Region) -> Self {
+        Self { ring: region.updates.clone().consumer(), buffer: Vec::new(), ports: region.ports() }
+    }
+
+    /// The oldest update, checked.
+    pub fn receive(&mut self) -> Result<Option<Update>, ChannelError> {
+        match self.ring.pop(&mut self.buffer)? {
+            Some(_) => Ok(Some(Update::decode(&self.buffer, self.ports)?)),
+            None => Ok(None),
+        }
+    }
+}
+
+/// A worker's end of its ring of control frames.
+#[derive(Debug)]
+pub struct FrameSender {
+    ring: Producer<Words>,
+    bell: Bell,
+}
+
+impl FrameSender {
+    /// Takes the one writing end of each worker's ring.
+    pub fn all(region: &Region, bell: &Bell) -> Vec<Self> {
+        let rings = region.frames.iter().cloned();
+        rings.map(|ring| Self { ring: ring.producer(), bell: bell.clone() }).collect()
+    }
+
+    /// Publishes an IP packet, without its Ethernet header, that arrived on `port`.
+    pub fn send(&mut self, port: PortId, packet: &[u8]) -> Result<(), RingError> {
+        self.ring.push(port.0.into(), packet)
+    }
+
+    /// Tells the control plane that frames wait.
+    pub fn notify(&self) {
+        self.bell.ring();
+    }
+}
+
+/// The control plane's end of one worker's ring of control frames.
+#[derive(Debug)]
+pub struct FrameReceiver {
+    ring: Consumer<Words>,
+    buffer: Vec<u8>,
+    ports: usize,
+}
+
+impl FrameReceiver {
+    /// Takes the one reading end of each worker's ring.
+    pub fn all(region: &Region) -> Vec<Self> {
+        let (rings, ports) = (region.frames.iter().cloned(), region.ports());
+        rings.map(|ring| Self { ring: ring.consumer(), buffer: Vec::new(), ports }).collect()
+    }
+
+    /// The oldest IP packet, unchecked and perhaps padded, and the port on which it arrived.
+    pub fn receive(&mut self) -> Result<Option<(PortId, &[u8])>, RingError> {
+        match self.ring.pop(&mut self.buffer)? {
+            None => Ok(None),
+            Some(port) if (port as usize) < self.ports => {
+                Ok(Some((PortId(port as u16), &self.buffer)))
+            }
+            Some(_) => Err(RingError::Corrupt),
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! All that pith's two planes share.
+//!
+//! The data plane owns one shared-memory [`Region`] and hands it to whoever connects to its
+//! socket ([`session`]). Three things travel through it:
+//!
+//! - [`Update`]s go down one ring, from the control plane. None is ever lost: a full ring pushes
+//!   back, and every new session starts with a full resynchronisation.
+//! - Control frames go up one ring per worker ([`channel`]).
+//! - [`counters`] are published in place, one block per writer and port.
+//!
+//! Neither side trusts what it reads: indices are checked by the [`ring`], and messages by
+//! [`Update::decode`].
+
+pub mod channel;
+pub mod counters;
+pub mod description;
+mod entry;
+mod link;
+mod memory;
+mod region;
+mod rendezvous;
+pub mod ring;
+pub mod session;
+mod update;
+
+pub use entry::{Entry, Key, Senders};
+pub use link::{Adjacency, LinkId, MAX_PORTS, Mac, Port, PortId};
+pub use region::{LAYOUT_VERSION, Region, RegionError};
+pub use rendezvous::Rendezvous;
+pub use update::{InvalidUpdate, Update};
