@@ -1,1 +1,3 @@
 //! The namespace lab, packet generator, checking receiver and benchmarks.
+
+pub mod lab;

@@ -1,0 +1,35 @@
+# Everything is built as the user. What needs root is run through scripts/as-root.
+
+CARGO ?= cargo
+AS_ROOT := $(CURDIR)/scripts/as-root
+RUN_AS_ROOT := --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]'
+
+.PHONY: build setup demo test lint simulate bench clean help
+
+build: ## Build target/release/pith
+	$(CARGO) build --release -p pith
+
+setup: ## Install the Debian packages that the other targets need
+	scripts/setup
+
+demo: ## Run three routers and their hosts in network namespaces
+	$(CARGO) run $(RUN_AS_ROOT) --release -p pith -- demo
+
+test: lint ## Run the linters and every test
+	$(CARGO) test $(RUN_AS_ROOT) --workspace --no-fail-fast
+
+lint: ## Run rustfmt and clippy
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --workspace --all-targets -- -D warnings
+
+simulate: ## Check the protocols on 10,000 random networks
+	$(CARGO) run --release -p pith-sim -- --seeds 10000
+
+bench: ## Run the benchmarks; pass flags as in ARGS="--suite forwarding"
+	$(CARGO) run $(RUN_AS_ROOT) --release -p pith -- bench $(ARGS)
+
+clean: ## Remove what was built
+	$(CARGO) clean
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "%-10s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
