@@ -1,3 +1,4 @@
 //! The namespace lab, packet generator, checking receiver and benchmarks.
 
+pub mod benchmarks;
 pub mod lab;
