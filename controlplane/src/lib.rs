@@ -1,1 +1,18 @@
-//! Multicast routing protocols without I/O, and the daemon that drives them.
+//! pith's control plane: the routing protocols, and the daemon that drives them.
+//!
+//! Everything outside `daemon` is free of sockets, clocks and ambient randomness. Events and the
+//! [`Time`] go in through `handle_*` and `set_*` methods; packets, cache updates and the next
+//! deadline come out of `poll_*` methods. So the daemon and the simulator run the same code.
+
+pub mod network;
+mod packet;
+pub mod settings;
+pub mod status;
+mod tally;
+mod time;
+mod timers;
+
+pub use packet::{Packet, Protocol};
+pub use tally::Tally;
+pub use time::Time;
+pub use timers::Timers;

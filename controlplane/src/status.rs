@@ -1,0 +1,120 @@
+//! What `pith show` reports. The field names are the JSON's, and stay as they are.
+
+use std::net::Ipv4Addr;
+
+use serde::{Deserialize, Serialize};
+
+/// A configured interface.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Interface {
+    /// The device's name.
+    pub name: String,
+    /// `up`, `down`, `no-address`, or `waiting` for a device that does not exist.
+    pub state: String,
+    /// `cbt` or `none`.
+    pub protocol: String,
+    /// Its addresses, with their prefix lengths.
+    pub addresses: Vec<String>,
+    /// Its MTU.
+    pub mtu: Option<u32>,
+    /// Whether the link carries multicast.
+    pub multicast: bool,
+    /// The link's designated router.
+    pub dr: Option<Ipv4Addr>,
+    /// Whether that is this router.
+    pub is_dr: bool,
+    /// The link's IGMP querier.
+    pub querier: Option<Ipv4Addr>,
+}
+
+/// A tree or a static route.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Group {
+    /// A bare address or a prefix; `0.0.0.0` stands for all the groups of `core`.
+    pub group: String,
+    /// A bare address or a prefix; null is any source.
+    pub source: Option<String>,
+    /// `(*,G)`, `(S,G)`, `(*,Core)` or `static`.
+    pub kind: String,
+    /// `core`, `on-tree`, `joining`, `no-route` or `static`.
+    pub state: String,
+    /// The tree's core.
+    pub core: Option<Ipv4Addr>,
+    /// The interface towards the core, or that a static route accepts from.
+    pub parent: Option<String>,
+    /// The router there.
+    pub parent_address: Option<Ipv4Addr>,
+    /// The interfaces that get a copy.
+    pub children: Vec<String>,
+    /// The interfaces from which traffic is taken, but to which none is sent.
+    pub pruned: Vec<String>,
+    /// The interfaces that have member hosts.
+    pub members: Vec<String>,
+    /// The interfaces that have downstream routers.
+    pub routers: Vec<String>,
+    /// The downstream routers on links without multicast.
+    pub peers: Vec<Ipv4Addr>,
+}
+
+/// A group's membership on one interface.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    /// The interface.
+    pub interface: String,
+    /// The group.
+    pub group: Ipv4Addr,
+    /// The oldest IGMP version in use for it.
+    pub version: u8,
+    /// `include` or `exclude`.
+    pub mode: String,
+    /// The sources wanted, or unwanted.
+    pub sources: Vec<Ipv4Addr>,
+    /// The host that reported last; null for a static join.
+    pub reporter: Option<Ipv4Addr>,
+    /// Seconds until it expires; null for a static join.
+    pub expires_in: Option<f64>,
+}
+
+/// Another router on one of our links.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Neighbor {
+    /// The interface.
+    pub interface: String,
+    /// Its address.
+    pub address: Ipv4Addr,
+    /// The CBT version that it speaks; null if only BFD knows it.
+    pub version: Option<u8>,
+    /// Whether that version is not ours, so that its messages are dropped.
+    pub version_mismatch: bool,
+    /// The preference in its last HELLO.
+    pub preference: Option<u8>,
+    /// Whether it is the link's designated router.
+    pub is_dr: bool,
+    /// Seconds since its last CBT message. A quiet router is not dead: HELLOs are suppressed.
+    pub last_heard: Option<f64>,
+    /// The state of its BFD session.
+    pub bfd: Option<String>,
+}
+
+/// A core for a range of groups.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Core {
+    /// The range.
+    pub groups: String,
+    /// The core.
+    pub address: Ipv4Addr,
+    /// `configured` or `bootstrap`.
+    pub origin: String,
+    /// Whether this router owns the address.
+    pub local: bool,
+    /// The interface by which trees reach it.
+    pub interface: Option<String>,
+    /// The next hop there.
+    pub next_hop: Option<Ipv4Addr>,
+    /// A learned candidate's priority; the lowest wins.
+    pub priority: Option<u8>,
+    /// The bootstrap router from which it was learned.
+    pub bsr: Option<Ipv4Addr>,
+    /// Seconds until a learned candidate expires.
+    pub expires_in: Option<f64>,
+}
