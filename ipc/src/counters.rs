@@ -24,8 +24,74 @@ pub enum Counter {
     TxBytes,
     /// Control frames handed to the control plane.
     ControlFrames,
+    /// Datagrams that the XDP program replicated itself.
+    Offloaded,
+    /// Datagrams sent into a tunnel.
+    Encapsulated,
+    /// Datagrams taken out of a tunnel.
+    Decapsulated,
+    /// Datagrams sent in fragments.
+    Fragmented,
+    /// Tunnel packets put together from their fragments.
+    Reassembled,
+    /// UDP checksums that the sender had left to offload.
+    ChecksumsCompleted,
+    /// Frames passed to the worker that owns the port's queue.
+    HandedOff,
+    /// Control frames left to the kernel because the receive ring was full.
+    ControlToKernel,
+    /// Fragments of IP-in-IP left to the kernel because no first fragment showed them to be ours.
+    FragmentsToKernel,
     /// Dropped: the ring to the control plane was full.
     ControlRingFull,
+    /// Left to the kernel, which does not forward it: the queue had no socket.
+    NoSocket,
+    /// Dropped: the worker was behind, and its receive ring full.
+    RxRingFull,
+    /// Dropped: the kernel had no frame to receive into.
+    RxNoFrame,
+    /// Dropped: longer than a worker's frames.
+    FrameTooLong,
+    /// Dropped: not a well-formed IPv4 datagram to a routable group.
+    Malformed,
+    /// Dropped: the IP header's checksum was wrong.
+    BadChecksum,
+    /// Dropped: no router may forward from this source address.
+    BadSource,
+    /// Dropped: the TTL was 1 or 0.
+    TtlExpired,
+    /// Dropped: no entry covers the group.
+    NoEntry,
+    /// Dropped: the sender is local, and no core is known for the group.
+    NoCore,
+    /// Dropped: the entry does not accept from this link.
+    WrongInterface,
+    /// Dropped: the sender is local, and another router is designated for the port.
+    NotDesignated,
+    /// Dropped: the sender is local, and another router carries the group over the port.
+    CarriedElsewhere,
+    /// Dropped: the entry has no output but the link that it came from.
+    NoOutputs,
+    /// Dropped: it came through a tunnel, and this router is not the group's core.
+    NotCore,
+    /// Dropped: the Ethernet address of the peer or of the tunnel's next hop is unknown.
+    UnknownNextHop,
+    /// Dropped: the other fragments of the tunnel packet did not come in time.
+    ReassemblyTimeout,
+    /// Dropped: the fragments overlapped, or were too many or too long to hold.
+    ReassemblyFailed,
+    /// Dropped: larger than the MTU, and not to be fragmented.
+    TooBig,
+    /// Dropped: the output port is down or has no socket.
+    PortDown,
+    /// Dropped: the output port's transmit ring was full.
+    TxRingFull,
+    /// Dropped: the output port's driver refused the frame.
+    TxRefused,
+    /// Dropped: the queue to the worker that owns the output port was full.
+    HandOffFull,
+    /// Dropped: the worker had no frame for the copy.
+    NoFreeFrame,
 }
 
 impl Counter {
