@@ -4,6 +4,9 @@
 //! [`Time`] go in through `handle_*` and `set_*` methods; packets, cache updates and the next
 //! deadline come out of `poll_*` methods. So the daemon and the simulator run the same code.
 
+pub mod bfd;
+pub mod bootstrap;
+pub mod igmp;
 pub mod network;
 mod packet;
 pub mod settings;

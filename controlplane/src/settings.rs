@@ -7,6 +7,8 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
+use crate::{bfd, bootstrap, igmp};
+
 /// All that the control plane is told.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -14,6 +16,8 @@ pub struct Settings {
     pub run_dir: PathBuf,
     /// The interfaces, indexed by [`PortId`].
     pub interfaces: Vec<Interface>,
+    /// IGMP.
+    pub igmp: igmp::Settings,
     /// CBT.
     pub cbt: Cbt,
     /// The routes that no protocol decides.
@@ -35,6 +39,10 @@ pub struct Interface {
     pub hello_preference: u8,
     /// False treats the link as having no multicast, whatever the device says.
     pub multicast: bool,
+    /// Its own IGMP settings.
+    pub igmp: igmp::Interface,
+    /// BFD, if the routers on it are to be watched.
+    pub bfd: Option<bfd::Settings>,
 }
 
 impl Interface {
@@ -45,6 +53,8 @@ impl Interface {
             protocol: Routing::Cbt,
             hello_preference: u8::MAX,
             multicast: true,
+            igmp: igmp::Interface::default(),
+            bfd: None,
         }
     }
 }
@@ -79,6 +89,8 @@ pub struct Cbt {
     pub version: Version,
     /// The configured cores.
     pub cores: Vec<Core>,
+    /// Core discovery, if this router takes part.
+    pub bootstrap: Option<bootstrap::Settings>,
     /// The timers.
     pub timers: CbtTimers,
     /// The joins and prunes that this router originates. Version 3 only.

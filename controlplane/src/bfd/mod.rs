@@ -1,0 +1,5 @@
+//! Single-hop BFD.
+
+mod settings;
+
+pub use settings::Settings;

@@ -1,0 +1,5 @@
+//! Core discovery.
+
+mod settings;
+
+pub use settings::Settings;
