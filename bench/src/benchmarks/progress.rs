@@ -12,7 +12,8 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub(super) fn start() -> Self {
+    /// Starts the clock.
+    pub fn start() -> Self {
         Self { start: Instant::now(), terminal: stderr().is_terminal() }
     }
 
@@ -28,7 +29,7 @@ impl Progress {
     }
 
     /// Makes way for other output.
-    pub(super) fn clear(&self) {
+    pub fn clear(&self) {
         if self.terminal {
             let _ = write!(stderr(), "\r\x1b[K");
         }
