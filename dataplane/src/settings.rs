@@ -49,6 +49,8 @@ pub struct WorkerSettings {
     pub queues: Vec<u32>,
     /// How it waits for frames.
     pub poll: Poll,
+    /// Whether it runs the drivers' receive work itself, in place of their interrupts.
+    pub busy_poll: bool,
     /// The most frames that it takes from a ring at once.
     pub batch: u32,
     /// The frames that may wait on each of its receive queues.
@@ -159,6 +161,7 @@ impl WorkerSettings {
             cpu,
             queues: Vec::new(),
             poll: Poll::default(),
+            busy_poll: false,
             batch: 64,
             rx_ring: 2048,
             tx_ring: 1024,

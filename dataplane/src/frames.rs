@@ -1,0 +1,138 @@
+//! A worker's packet memory: equal frames, each with its packet at a fixed offset.
+//!
+//! A frame is either with its owner or on one of the kernel's rings, and only the side that has it
+//! may touch it. Every access is checked against the memory's bounds, so breaking that rule garbles
+//! a packet and nothing else.
+#![allow(unsafe_code)]
+
+use std::any::Any;
+use std::io;
+use std::ptr::NonNull;
+
+use memmap2::MmapOptions;
+
+/// The bytes that the kernel keeps in front of each packet (`XDP_PACKET_HEADROOM`).
+pub const HEADROOM: usize = 256;
+/// One cache line: the bytes at the start of a packet that hold all ordinary headers.
+pub const HEAD: usize = 64;
+
+/// A frame's number, and the length of the packet in it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C, align(8))]
+pub struct Frame {
+    /// Its place in the [`Frames`].
+    pub index: u32,
+    /// The packet's bytes, from the Ethernet header on.
+    pub len: u32,
+}
+
+/// The memory behind a set of [`Frame`]s.
+#[derive(Debug)]
+pub struct Frames {
+    /// The first frame's packet.
+    first: NonNull<u8>,
+    count: u32,
+    size: usize,
+    _mapping: Box<dyn Any + Send>,
+}
+
+// SAFETY: the pointer is into `_mapping`, which may be sent, and no other `Frames` shares it.
+unsafe impl Send for Frames {}
+
+impl Frames {
+    /// Ordinary memory, for rings that no kernel reads. `size` is 2048 or 4096.
+    pub fn anonymous(count: u32, size: u32) -> io::Result<Self> {
+        if count == 0 || !matches!(size, 2048 | 4096) {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        let length = count as usize * size as usize;
+        let mut mapping = MmapOptions::new().len(length).populate().map_anon()?;
+        let first = NonNull::from(&mut mapping[HEADROOM..]).cast();
+        // SAFETY: the mapping has that many frames, does not move, and is used in no other way.
+        Ok(unsafe { Self::new(first, count, size, Box::new(mapping)) })
+    }
+
+    /// # Safety
+    ///
+    /// `first` must lie [`HEADROOM`] bytes into `count` > 0 writable frames of `size` >= 2048 bytes,
+    /// which `mapping` keeps alive and to which the process holds no other reference.
+    pub(crate) unsafe fn new(
+        first: NonNull<u8>,
+        count: u32,
+        size: u32,
+        mapping: Box<dyn Any + Send>,
+    ) -> Self {
+        Self { first, count, size: size as usize, _mapping: mapping }
+    }
+
+    /// Every frame, empty.
+    pub fn all(&self) -> impl DoubleEndedIterator<Item = Frame> + use<> {
+        (0..self.count).map(|index| Frame { index, len: 0 })
+    }
+
+    /// The longest packet that a frame holds.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.size - HEADROOM
+    }
+
+    /// Where a frame's packet starts. A number out of range, which no ring gives, means the last.
+    #[inline]
+    fn start(&self, frame: Frame) -> *mut u8 {
+        self.first.as_ptr().wrapping_add(frame.index.min(self.count - 1) as usize * self.size)
+    }
+
+    /// All the room in a frame, whatever its length.
+    #[inline]
+    pub fn buffer(&mut self, frame: Frame) -> &mut [u8] {
+        // SAFETY: `start` is in bounds with `capacity` bytes behind it, and `self` is borrowed.
+        unsafe { std::slice::from_raw_parts_mut(self.start(frame), self.capacity()) }
+    }
+
+    /// The packet in a frame.
+    #[inline]
+    pub fn packet(&mut self, frame: Frame) -> &mut [u8] {
+        let length = self.capacity().min(frame.len as usize);
+        &mut self.buffer(frame)[..length]
+    }
+
+    /// The first bytes of a frame, whatever its length.
+    #[inline]
+    pub fn head(&mut self, frame: Frame) -> &mut [u8; HEAD] {
+        // SAFETY: as in `buffer`; the capacity is more than `HEAD`.
+        unsafe { &mut *self.start(frame).cast() }
+    }
+
+    /// Copies the packet in `from` to `to`, and returns `to` with its new length.
+    #[inline]
+    pub fn copy(&mut self, from: Frame, to: Frame) -> Frame {
+        if from.len as usize <= HEAD {
+            // A constant length is a few vector moves rather than a call.
+            *self.head(to) = *self.head(from);
+        } else {
+            let length = self.capacity().min(from.len as usize);
+            // SAFETY: both frames have `capacity` bytes, and `self` is borrowed.
+            unsafe { std::ptr::copy(self.start(from), self.start(to), length) };
+        }
+        Frame { index: to.index, len: from.len }
+    }
+
+    /// Starts to bring a frame's head into the processor's cache.
+    #[inline]
+    pub fn prefetch(&self, frame: Frame) {
+        prefetch(self.start(frame));
+    }
+}
+
+/// Hints that `address` will be read soon.
+#[inline]
+pub(crate) fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch has no effect that the program can see, at any address.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
