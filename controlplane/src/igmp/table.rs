@@ -1,0 +1,50 @@
+//! All the memberships of one link, in the order of their groups and of their deadlines.
+//!
+//! Each membership has one place in `deadlines`, under its earliest timer. That place is derived
+//! from the membership and not stored, so every change goes through [`Table::update`].
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
+
+use super::membership::Membership;
+use crate::Time;
+
+#[derive(Debug, Default)]
+pub struct Table {
+    groups: BTreeMap<Ipv4Addr, Membership>,
+    deadlines: BTreeSet<(Time, Ipv4Addr)>,
+    sources: usize,
+}
+
+impl Table {
+    pub fn groups(&self) -> &BTreeMap<Ipv4Addr, Membership> {
+        &self.groups
+    }
+
+    /// The source records of all groups together.
+    pub fn source_count(&self) -> usize {
+        self.sources
+    }
+
+    /// The earliest deadline, and its group.
+    pub fn next(&self) -> Option<(Time, Ipv4Addr)> {
+        self.deadlines.first().copied()
+    }
+
+    /// Changes a group's membership, which starts out empty and is dropped if it ends so.
+    pub fn update<T>(&mut self, group: Ipv4Addr, change: impl FnOnce(&mut Membership) -> T) -> T {
+        let membership = self.groups.entry(group).or_default();
+        if let Some(deadline) = membership.timers().min() {
+            self.deadlines.remove(&(deadline, group));
+        }
+        self.sources -= membership.source_count();
+        let result = change(membership);
+        if let Some(deadline) = membership.timers().min() {
+            self.deadlines.insert((deadline, group));
+            self.sources += membership.source_count();
+        } else {
+            self.groups.remove(&group);
+        }
+        result
+    }
+}
