@@ -9,6 +9,7 @@ pub mod bootstrap;
 pub mod igmp;
 pub mod network;
 mod packet;
+mod reader;
 pub mod settings;
 pub mod status;
 mod tally;
