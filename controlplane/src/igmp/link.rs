@@ -125,7 +125,13 @@ impl Link {
         }
     }
 
-    pub fn handle_message(&mut self, now: Time, from: Ipv4Addr, message: Message, out: &mut Output) {
+    pub fn handle_message(
+        &mut self,
+        now: Time,
+        from: Ipv4Addr,
+        message: Message,
+        out: &mut Output,
+    ) {
         // 9.2. A port without an address has no subnet to hold a sender against.
         let plausible = from.is_unspecified() || self.device.addresses.is_empty();
         if !plausible && !self.device.is_on_link(from) {
@@ -203,7 +209,8 @@ impl Link {
     ) {
         // 7.3.2: older hosts cannot speak up for a source, nor the oldest for a group in time.
         match (self.compatibility(now, group), kind) {
-            (Version::V1, RecordKind::ToInclude) | (Version::V1 | Version::V2, RecordKind::Block) => {
+            (Version::V1, RecordKind::ToInclude)
+            | (Version::V1 | Version::V2, RecordKind::Block) => {
                 return out.counters.count(Counter::OlderHostPresent);
             }
             (Version::V1 | Version::V2, RecordKind::ToExclude) => sources.clear(),
@@ -301,7 +308,13 @@ impl Link {
     fn send(&self, query: Query, out: &mut Output) {
         let message = Message::Query(query);
         let (from, to) = (self.querier.own_address(), message.destination());
-        out.packets.push_back(Packet::on_link(Protocol::Igmp, self.port, from, to, message.encode()));
+        out.packets.push_back(Packet::on_link(
+            Protocol::Igmp,
+            self.port,
+            from,
+            to,
+            message.encode(),
+        ));
         out.counters.count(Counter::QueriesSent);
     }
 }

@@ -125,7 +125,9 @@ impl Igmp {
         Self {
             settings: settings.igmp,
             max_groups: settings.max_groups,
-            interfaces: interfaces.map(|(port, interface)| (port, interface.igmp.clone())).collect(),
+            interfaces: interfaces
+                .map(|(port, interface)| (port, interface.igmp.clone()))
+                .collect(),
             links: BTreeMap::new(),
             timers: Timers::default(),
             out: Output::default(),
