@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
+use super::wire::ALL_GROUPS;
+
 /// How this router takes part in core discovery.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -32,8 +34,47 @@ impl Default for Settings {
             hash_mask_len: 30,
             candidate_core: None,
             core_priority: 192,
-            groups: vec![Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 4)],
+            groups: vec![ALL_GROUPS],
             interval: Duration::from_secs(60),
         }
+    }
+}
+
+/// The timers of RFC 5059, section 5, scaled to a BS_Period.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Timing {
+    /// BS_Period, and C_RP_Adv_Period.
+    pub period: Duration,
+}
+
+impl Timing {
+    pub fn new(interval: Duration) -> Self {
+        // A holdtime is 2.5 periods, and must fit in 16 bits of seconds.
+        Self { period: interval.clamp(Duration::from_millis(1), Duration::from_secs(26_000)) }
+    }
+
+    /// What takes this many seconds when the period has its default of 60.
+    pub fn scaled(self, seconds: f64) -> Duration {
+        self.period.mul_f64(seconds) / 60
+    }
+
+    /// BS_Timeout.
+    pub fn timeout(self) -> Duration {
+        self.scaled(130.0)
+    }
+
+    /// BS_Min_Interval.
+    pub fn min_interval(self) -> Duration {
+        self.scaled(10.0)
+    }
+
+    /// The upper end of C_RP_Adv_Backoff.
+    pub fn max_backoff(self) -> Duration {
+        self.scaled(3.0)
+    }
+
+    /// The holdtime of a candidate core, in the whole seconds that messages carry.
+    pub fn holdtime(self) -> u16 {
+        self.scaled(150.0).as_secs_f64().ceil() as u16
     }
 }
