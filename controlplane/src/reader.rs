@@ -31,6 +31,10 @@ impl<'a> Reader<'a> {
         self.array().map(u16::from_be_bytes)
     }
 
+    pub fn u32(&mut self) -> Result<u32, Truncated> {
+        self.array().map(u32::from_be_bytes)
+    }
+
     pub fn address(&mut self) -> Result<Ipv4Addr, Truncated> {
         self.array().map(Ipv4Addr::from_octets)
     }
