@@ -3,12 +3,12 @@
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
+use pith_ebpf::MAX_QUEUES;
 use pith_ipc::MAX_PORTS;
 use serde::Deserialize;
 
 /// The most frames that a worker takes from a ring at once.
 pub(crate) const MAX_BATCH: usize = 256;
-const MAX_QUEUES: u32 = 256;
 const MAX_GROUPS: usize = 1 << 24;
 const MAX_FRAMES: u32 = 1 << 20;
 const RING_SIZES: RangeInclusive<u32> = 64..=32_768;

@@ -8,6 +8,8 @@ use std::net::Ipv4Addr;
 
 use pith_ipc::Key;
 
+use crate::frames::prefetch;
+
 /// The number of an interned [`Entry`](pith_ipc::Entry).
 pub type RuleId = u32;
 
@@ -45,6 +47,19 @@ pub fn addresses(source: Ipv4Addr, group: Ipv4Addr) -> u64 {
 pub struct FlowKey {
     pub(super) addresses: u64,
     pub(super) shape: Shape,
+}
+
+impl FlowKey {
+    /// The group, if this is a flow of exactly one.
+    pub(crate) fn single_group(self) -> Option<Ipv4Addr> {
+        let whole = self.shape.mask()? >> 32 == u64::from(u32::MAX);
+        whole.then(|| ((self.addresses >> 32) as u32).to_le_bytes().into())
+    }
+
+    /// Whether this is a flow from every source.
+    pub(crate) fn is_any_source(self) -> bool {
+        self.shape.mask().is_some_and(|mask| mask as u32 == 0)
+    }
 }
 
 impl From<Key> for FlowKey {
@@ -99,8 +114,8 @@ impl Flows {
 
     /// The slot that holds `key`, or else the empty one where it would go.
     #[inline]
-    fn find(&self, key: FlowKey) -> Result<usize, usize> {
-        let mut place = self.home(key);
+    fn find(&self, key: FlowKey, home: usize) -> Result<usize, usize> {
+        let mut place = home;
         while self.slots[place].key != key {
             if self.slots[place].is_empty() {
                 return Err(place);
@@ -110,14 +125,27 @@ impl Flows {
         Ok(place)
     }
 
+    /// Starts to fetch the slot at which the search for `key` begins, and returns its place.
     #[inline]
+    pub fn prefetch(&self, key: FlowKey) -> usize {
+        let home = self.home(key);
+        prefetch(self.slots.as_ptr().wrapping_add(home));
+        home
+    }
+
+    /// Finishes what [`prefetch`](Self::prefetch) began.
+    #[inline]
+    pub fn get_from(&self, key: FlowKey, home: usize) -> Option<RuleId> {
+        self.find(key, home).ok().map(|place| self.slots[place].rule)
+    }
+
     pub fn get(&self, key: FlowKey) -> Option<RuleId> {
-        self.find(key).ok().map(|place| self.slots[place].rule)
+        self.get_from(key, self.home(key))
     }
 
     /// Sets a key's rule, and says whether the key is new.
     pub fn insert(&mut self, key: FlowKey, rule: RuleId) -> bool {
-        let found = self.find(key);
+        let found = self.find(key, self.home(key));
         let (Ok(place) | Err(place)) = found;
         self.slots[place] = Slot { key, rule };
         found.is_err()
@@ -125,7 +153,7 @@ impl Flows {
 
     /// Removes a key, and says whether it was there. The keys behind it close the gap.
     pub fn remove(&mut self, key: FlowKey) -> bool {
-        let Ok(mut gap) = self.find(key) else { return false };
+        let Ok(mut gap) = self.find(key, self.home(key)) else { return false };
         let length = self.slots.len();
         let distance = |from, to| if to >= from { to - from } else { to + length - from };
         let mut place = self.after(gap);

@@ -15,6 +15,8 @@ mod tests;
 use std::net::Ipv4Addr;
 
 pub use compiler::{CacheFull, Compiler};
+pub(crate) use flows::{FlowKey, RuleId};
+pub(crate) use links::Links;
 use pith_ipc::counters::Counter;
 use pith_ipc::{Adjacency, LinkId, Mac, Port, PortId, Update};
 pub use table::{Change, Outputs, Table};

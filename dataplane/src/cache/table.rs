@@ -13,6 +13,7 @@ use pith_ipc::{Entry, Key, LinkId, PortId, Senders};
 use super::Ingress;
 use super::flows::{FlowKey, Flows, RuleId, Shape, addresses};
 use super::links::Links;
+use crate::settings::MAX_BATCH;
 
 /// One step from a [`Compiler`](super::Compiler) to its tables, which take them all in order.
 #[derive(Clone, Debug)]
@@ -112,8 +113,36 @@ impl Table {
         &self.links
     }
 
-    fn entry(&self, key: FlowKey) -> Option<&Entry> {
-        self.rules.get(self.flows.get(key)? as usize)?.as_deref()
+    fn entry(&self, rule: Option<RuleId>) -> Option<&Entry> {
+        self.rules.get(rule? as usize)?.as_deref()
+    }
+
+    /// Finds the rule of the best flow for each of a batch of [`addresses`].
+    ///
+    /// All the slots are asked for before any is read, so their cache misses overlap.
+    pub(crate) fn look_up(&self, batch: &[u64], rules: &mut [Option<RuleId>]) {
+        let mut homes = [0_u32; MAX_BATCH];
+        rules.fill(None);
+        for used in &self.shapes {
+            let key = |addresses| FlowKey { addresses: addresses & used.mask, shape: used.shape };
+            for (home, addresses) in homes.iter_mut().zip(batch) {
+                *home = self.flows.prefetch(key(addresses)) as u32;
+            }
+            let mut missing = false;
+            for ((rule, home), addresses) in rules.iter_mut().zip(&homes).zip(batch) {
+                *rule = rule.or_else(|| self.flows.get_from(key(addresses), *home as usize));
+                missing |= rule.is_none();
+            }
+            if !missing {
+                return;
+            }
+        }
+    }
+
+    /// Whether all datagrams with this rule that arrive on `port` have the same fate.
+    pub(crate) fn is_uniform(&self, rule: Option<RuleId>, port: PortId) -> bool {
+        self.entry(rule).is_some_and(|entry| entry.accept.binary_search(&port.into()).is_ok())
+            && !self.links.has_peers(port)
     }
 
     /// The links that get a copy of a datagram, at least one, or why it is dropped.
@@ -123,11 +152,20 @@ impl Table {
         source: Ipv4Addr,
         group: Ipv4Addr,
     ) -> Result<Outputs<'_>, Counter> {
-        let addresses = addresses(source, group);
-        let flow = self.shapes.iter().find_map(|used| {
-            self.entry(FlowKey { addresses: addresses & used.mask, shape: used.shape })
-        });
-        let (entry, unaccepted) = match flow {
+        let mut rule = [None];
+        self.look_up(&[addresses(source, group)], &mut rule);
+        self.judge(rule[0], ingress, source, group)
+    }
+
+    /// Like [`decide`](Self::decide), for a datagram that has been looked up.
+    pub(crate) fn judge(
+        &self,
+        rule: Option<RuleId>,
+        ingress: Ingress,
+        source: Ipv4Addr,
+        group: Ipv4Addr,
+    ) -> Result<Outputs<'_>, Counter> {
+        let (entry, unaccepted) = match self.entry(rule) {
             Some(entry) => (entry, Counter::WrongInterface),
             None => (self.core_entry(ingress, source, group)?, Counter::NoEntry),
         };
@@ -163,7 +201,9 @@ impl Table {
         group: Ipv4Addr,
     ) -> Result<&Entry, Counter> {
         match (self.links.core(group), ingress) {
-            (Some(core), _) => self.entry(Key::Core(core).into()).ok_or(Counter::NoEntry),
+            (Some(core), _) => {
+                self.entry(self.flows.get(Key::Core(core).into())).ok_or(Counter::NoEntry)
+            }
             (None, Ingress::Port { port, .. }) => {
                 self.acts_for(port, source, Counter::NoEntry).and(Err(Counter::NoCore))
             }

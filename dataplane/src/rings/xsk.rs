@@ -44,7 +44,8 @@ impl Umem {
     pub fn new(settings: &WorkerSettings, count: u32) -> io::Result<(Self, Frames)> {
         let config = UmemConfig::builder()
             .frame_size(settings.frame_size.try_into().map_err(io::Error::other)?)
-            .fill_queue_size(settings.rx_ring.try_into().map_err(io::Error::other)?)
+            // The kernel frees slots of the fill ring only after it has delivered their frames.
+            .fill_queue_size((2 * settings.rx_ring).try_into().map_err(io::Error::other)?)
             .comp_queue_size(settings.tx_ring.try_into().map_err(io::Error::other)?)
             .build()
             .map_err(io::Error::other)?;

@@ -1,0 +1,253 @@
+//! The data plane's main thread: all that is slow, so that no worker ever waits for it.
+//!
+//! It greets clients, turns updates into changes for the workers, follows the devices, and copies
+//! the kernel's counts. It reads an update only when the workers have taken all earlier ones, so a
+//! slow worker pushes back as far as the control plane and nothing is lost.
+
+mod device;
+mod host;
+mod offload;
+mod plan;
+mod port;
+mod ports;
+mod redirect;
+mod steered;
+mod thread;
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use pith_ebpf::Steering;
+use pith_ipc::channel::{ChannelError, FrameSender, UpdateReceiver};
+use pith_ipc::description::{Description, PortDescription, WorkerDescription};
+use pith_ipc::session::{Server, Shared};
+use pith_ipc::{PortId, Update};
+
+use self::device::Devices;
+use self::offload::Offloader;
+use self::port::Port;
+use self::ports::Ports;
+use self::redirect::RedirectTargets;
+use self::thread::WorkerThread;
+use crate::cache::Compiler;
+use crate::{Error, Settings, WorkerSettings};
+
+/// How often the kernel's counts are copied, for every [`PORTS_PER_TICK`] ports.
+const TICK: Duration = Duration::from_millis(100);
+const PORTS_PER_TICK: usize = 64;
+/// The updates read before anything else is looked at.
+const UPDATES_PER_ROUND: usize = 1024;
+/// The wait for a worker whose mailbox is full.
+const BACK_OFF: Duration = Duration::from_millis(1);
+
+/// Runs a data plane until `stop` is readable.
+///
+/// When it returns, and equally if the process dies, the devices are as they were.
+pub fn run(settings: &Settings, stop: BorrowedFd) -> Result<(), Error> {
+    settings.validate()?;
+    host::prepare()?;
+    let mut settings = settings.clone();
+    if settings.workers.is_empty() {
+        // The first CPU tends to have the machine's housekeeping.
+        settings.workers.push(WorkerSettings::new(host::cpus().pop().unwrap_or(0)));
+    }
+    Manager::new(&settings)?.serve(stop)
+}
+
+struct Manager {
+    offloader: Option<Offloader>,
+    ports: Ports,
+    compiler: Compiler,
+    updates: UpdateReceiver,
+    refused_updates: u64,
+    shared: Shared,
+    /// Last, so that the run directory is free only when the devices are.
+    server: Server,
+}
+
+impl Manager {
+    fn new(settings: &Settings) -> Result<Self, Error> {
+        let server = Server::bind(&settings.run_dir)?;
+        let shared = Shared::create(settings.interfaces.len(), settings.workers.len())?;
+        let (steering, offloader) = load_program(settings)?;
+        let devices = Devices::new().map_err(Error::doing("open a packet socket"))?;
+        let names = (0..).zip(&settings.interfaces);
+        let ports = Ports {
+            all: names.map(|(id, name)| Port::new(PortId(id), name.clone())).collect(),
+            workers: start_workers(settings, &devices, &shared)?,
+            counters: shared.region.kernel_counters().clone(),
+            steering,
+            devices,
+        };
+        let compiler = Compiler::new(settings.interfaces.len(), settings.max_groups);
+        let updates = UpdateReceiver::new(&shared.region);
+        Ok(Self { offloader, ports, compiler, updates, refused_updates: 0, shared, server })
+    }
+
+    fn serve(mut self, stop: BorrowedFd) -> Result<(), Error> {
+        let tick = TICK * self.ports.all.len().div_ceil(PORTS_PER_TICK) as u32;
+        let mut next_tick = Instant::now();
+        loop {
+            let again = self.pump_updates();
+            let reopened = self.ports.reconcile()?;
+            if let Some(offloader) = &mut self.offloader
+                && (offloader.targets.changed() || reopened)
+            {
+                offloader.survey(&self.ports);
+            }
+            let now = Instant::now();
+            if now >= next_tick {
+                self.ports.workers.iter().try_for_each(WorkerThread::check)?;
+                self.ports.publish_counters();
+                next_tick = now + tick;
+            }
+            let due = self.ports.all.iter().map(|port| port.due).fold(next_tick, Instant::min);
+            let [stopped, called] = self.wait(stop, again.unwrap_or(due - now))?;
+            if stopped {
+                return Ok(());
+            }
+            if called {
+                self.ports.publish_counters();
+                self.server.accept(&self.shared, &self.describe());
+            }
+        }
+    }
+
+    /// Sleeps until there is work, and says whether it is to stop and whether a client waits.
+    fn wait(&self, stop: BorrowedFd, limit: Duration) -> Result<[bool; 2], Error> {
+        let targets = self.offloader.as_ref().map(|offloader| offloader.targets.as_fd());
+        let fds = [stop, self.server.as_fd(), self.shared.updates_bell.as_fd()].into_iter();
+        let mut fds: Vec<_> =
+            fds.chain(targets).map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        match poll(&mut fds, PollTimeout::from(limit.as_micros().div_ceil(1000) as u16)) {
+            Ok(_) | Err(Errno::EINTR) => Ok([0, 1].map(|place| fds[place].any() == Some(true))),
+            Err(cause) => Err(Error::System("wait for work", cause.into())),
+        }
+    }
+
+    /// Moves updates towards the workers. If some may remain, it says how soon to call again.
+    fn pump_updates(&mut self) -> Option<Duration> {
+        self.shared.updates_bell.clear();
+        if !self.deliver_changes() {
+            return Some(BACK_OFF);
+        }
+        let read = (0..UPDATES_PER_ROUND).take_while(|_| self.read_update()).count();
+        let delivered = self.deliver_changes();
+        self.compiler.collect_garbage();
+        (!delivered || read == UPDATES_PER_ROUND).then_some(Duration::ZERO)
+    }
+
+    /// Gives the workers what changes they have room for, and says whether that was all.
+    fn deliver_changes(&mut self) -> bool {
+        let mailboxes = || self.ports.workers.iter().map(|worker| &worker.mailbox);
+        let room = mailboxes().map(|mailbox| mailbox.room()).min().unwrap_or(0);
+        let mut delivered = 0;
+        for change in std::iter::from_fn(|| self.compiler.next_change()).take(room) {
+            self.offloader.iter_mut().for_each(|offloader| offloader.apply(&change));
+            // There is room, and no other sender to take it.
+            mailboxes().for_each(|mailbox| _ = mailbox.send_change(change.clone()));
+            delivered += 1;
+        }
+        if delivered > 0 {
+            mailboxes().for_each(|mailbox| mailbox.wake());
+        }
+        delivered < room
+    }
+
+    /// Takes one update, and says whether there was one.
+    fn read_update(&mut self) -> bool {
+        let outcome = match self.updates.receive() {
+            Ok(None) => return false,
+            Ok(Some(update)) => self.apply(&update),
+            Err(ChannelError::Invalid(error)) => Err(error.to_string()),
+            Err(ChannelError::Ring(error)) => {
+                log::error!("updates were lost ({error}): the control plane must resynchronise");
+                self.server.disconnect_all();
+                Ok(())
+            }
+        };
+        if let Err(reason) = outcome {
+            self.refused_updates += 1;
+            if self.refused_updates.is_power_of_two() {
+                log::warn!("refused an update ({} so far): {reason}", self.refused_updates);
+            }
+        }
+        true
+    }
+
+    fn apply(&mut self, update: &Update) -> Result<(), String> {
+        match update {
+            Update::Port(port, _) => self.ports.all[port.index()].due = Instant::now(),
+            Update::LocalAddresses(addresses) => {
+                let set = self.ports.steering.set_local_addresses(addresses);
+                set.map_err(|error| {
+                    format!("cannot steer {} addresses: {error}", addresses.len())
+                })?;
+            }
+            _ => {}
+        }
+        self.compiler.compile(update).map_err(|full| full.to_string())
+    }
+
+    fn describe(&self) -> Description {
+        let port = |port: &Port| PortDescription {
+            name: port.name.clone(),
+            problem: port.problem.clone(),
+        };
+        let sockets = || self.ports.all.iter().flat_map(|port| &port.sockets);
+        let worker = |(index, worker): (usize, &WorkerThread)| WorkerDescription {
+            cpu: worker.settings.cpu,
+            tid: worker.tid,
+            poll: worker.settings.poll.to_string(),
+            batch: worker.settings.batch,
+            frames: worker.frames,
+            idle_frames: worker.mailbox.idle_frames.load(Relaxed) as u32,
+            sockets: sockets().filter(|s| s.worker == index).map(|s| s.description).collect(),
+        };
+        Description {
+            pid: std::process::id(),
+            ports: self.ports.all.iter().map(port).collect(),
+            workers: self.ports.workers.iter().enumerate().map(worker).collect(),
+            entries: self.compiler.entries() as u64,
+            refused_updates: self.refused_updates,
+        }
+    }
+}
+
+/// Loads the XDP program, with offload if that is asked for and the kernel has what it needs.
+fn load_program(settings: &Settings) -> Result<(Steering, Option<Offloader>), Error> {
+    let ports = settings.interfaces.len() as u32;
+    if settings.offload {
+        match (RedirectTargets::new(), Steering::load(ports, Some(settings.max_groups as u32))) {
+            (Ok(targets), Ok((steering, kernel))) => {
+                return Ok((steering, kernel.map(|kernel| Offloader::new(kernel, targets))));
+            }
+            (Err(_), _) => log::warn!("offload is off: it needs Linux 6.3 or later"),
+            (_, Err(error)) => log::warn!("offload is off: {error}"),
+        }
+    }
+    Ok((Steering::load(ports, None).map_err(Error::Program)?.0, None))
+}
+
+/// Starts each worker, with frames for the queues that it would have of the devices as they are.
+fn start_workers(
+    settings: &Settings,
+    devices: &Devices,
+    shared: &Shared,
+) -> Result<Vec<WorkerThread>, Error> {
+    let found = settings.interfaces.iter().filter_map(|name| devices.find(name).ok());
+    let most_queues = found.map(|device| device.rx_queues).max().unwrap_or(1);
+    let owners = plan::owners(&settings.workers.iter().collect::<Vec<_>>(), most_queues);
+    let rings = FrameSender::all(&shared.region, &shared.frames_bell);
+    let ends = rings.into_iter().zip(shared.region.worker_counters().iter().cloned());
+    let start = |(index, ends)| {
+        let queues = owners.iter().filter(|owner| **owner == index).count().max(1) as u32;
+        let frames =
+            plan::frame_count(&settings.workers[index], settings.interfaces.len() as u32, queues);
+        WorkerThread::spawn(settings, index, frames, ends)
+    };
+    ends.enumerate().map(start).collect()
+}

@@ -1,0 +1,76 @@
+//! A socket to which the XDP program steers, as a worker holds it.
+
+use std::os::fd::BorrowedFd;
+
+use pith_ebpf::Gauge;
+
+use crate::frames::Frame;
+use crate::rings::Rings;
+use crate::rings::xsk::Socket;
+
+#[derive(Debug)]
+pub struct Steered {
+    socket: Socket,
+    gauge: Gauge,
+    /// For each of the worker's frames, whether it is on these rings. The kernel returns none when
+    /// a socket closes.
+    holds: Box<[bool]>,
+}
+
+impl Steered {
+    pub fn new(socket: Socket, gauge: Gauge, frames: u32) -> Self {
+        Self { socket, gauge, holds: vec![false; frames as usize].into() }
+    }
+
+    /// Closes the socket, and returns the frames that it had.
+    pub fn into_frames(self) -> impl Iterator<Item = Frame> {
+        (0..).zip(self.holds).filter(|(_, held)| *held).map(|(index, _)| Frame { index, len: 0 })
+    }
+
+    fn mark(&mut self, frames: &[Frame], held: bool) -> usize {
+        for frame in frames {
+            if let Some(flag) = self.holds.get_mut(frame.index as usize) {
+                *flag = held;
+            }
+        }
+        frames.len()
+    }
+}
+
+impl Rings for Steered {
+    fn fill(&mut self, frames: &[Frame]) -> usize {
+        let count = self.socket.fill(frames);
+        self.mark(&frames[..count], true)
+    }
+
+    fn receive(&mut self, frames: &mut [Frame]) -> usize {
+        let count = self.socket.receive(frames);
+        self.mark(&frames[..count], false)
+    }
+
+    fn transmit(&mut self, frames: &[Frame]) -> usize {
+        let count = self.socket.transmit(frames);
+        self.mark(&frames[..count], true)
+    }
+
+    fn kick(&mut self) -> usize {
+        self.socket.kick()
+    }
+
+    fn complete(&mut self, frames: &mut [Frame]) -> usize {
+        let count = self.socket.complete(frames);
+        self.mark(&frames[..count], false)
+    }
+
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        self.socket.fd()
+    }
+
+    fn forwarded(&mut self, count: usize) {
+        self.gauge.forwarded(count as u32);
+    }
+
+    fn tick(&mut self) {
+        self.gauge.tick(self.socket.waiting() == 0);
+    }
+}

@@ -1,0 +1,124 @@
+//! The manager's hold on one worker: its thread, its mailbox and its registered frames.
+//!
+//! The worker's memory is first touched on its own thread, so it lies on that CPU's NUMA node.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use core_affinity::CoreId;
+use crossbeam::channel::{self, Sender};
+use pith_ipc::channel::FrameSender;
+use pith_ipc::counters::Counters;
+
+use super::host;
+use super::steered::Steered;
+use crate::cache::Table;
+use crate::frames::Frames;
+use crate::rings::xsk::Umem;
+use crate::worker::{self, Job, Mailbox, Parts, Worker};
+use crate::{Error, Settings, WorkerSettings};
+
+#[derive(Debug)]
+pub struct WorkerThread {
+    pub settings: WorkerSettings,
+    pub frames: u32,
+    pub tid: u32,
+    pub mailbox: Arc<Mailbox>,
+    pub umem: Umem,
+    /// The worker ends when its jobs have no sender.
+    running: Option<(Sender<Job<Steered>>, JoinHandle<()>)>,
+}
+
+impl WorkerThread {
+    /// Starts the worker at place `index` in `all`, with `frames` frames and no open port.
+    pub fn spawn(
+        all: &Settings,
+        index: usize,
+        frames: u32,
+        (control, counters): (FrameSender, Counters),
+    ) -> Result<Self, Error> {
+        let settings = all.workers[index].clone();
+        let (rank, ports) = ((index, all.workers.len()), all.interfaces.len());
+        let mailbox = Arc::new(Mailbox::new(rank.1 > 1).map_err(Error::doing("make an eventfd"))?);
+        let (own, own_mailbox, entries) = (settings.clone(), Arc::clone(&mailbox), all.max_groups);
+        let build = move || {
+            if !core_affinity::set_for_current(CoreId { id: own.cpu }) {
+                return Err(Error::Cpu { cpu: own.cpu, allowed: host::cpus() });
+            }
+            let (umem, frames) = register(&own, frames)?;
+            let table = Table::new(entries, RandomState::new().hash_one(index));
+            let (batch, mailbox) = (own.batch as usize, own_mailbox);
+            let parts = Parts { rank, ports, batch, table, frames, mailbox, control, counters };
+            Ok((Worker::new(parts), umem))
+        };
+        let ((jobs, inbox), (report, started)) = (channel::unbounded(), channel::bounded(1));
+        let (name, mode) = (format!("pith-worker-{}", settings.cpu), settings.poll);
+        // A report fails only if nobody waits for it, and then `inbox` has no sender either.
+        let thread = thread::Builder::new().name(name).spawn(move || match build() {
+            Ok((mut worker, umem)) => {
+                let _ = report.send(Ok((umem, nix::unistd::gettid().as_raw() as u32)));
+                worker::serve(&mut worker, mode, &inbox);
+            }
+            Err(error) => _ = report.send(Err(error)),
+        });
+        let running = Some((jobs, thread.map_err(Error::doing("start a worker's thread"))?));
+        let (umem, tid) = started.recv().map_err(|_| Error::WorkerStopped(settings.cpu))??;
+        Ok(Self { settings, frames, tid, mailbox, umem, running })
+    }
+
+    /// Has the worker do something between two steps, and waits for the result.
+    pub fn call<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Worker<Steered>) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let (reply, result) = channel::bounded(1);
+        if let Some((jobs, _)) = &self.running {
+            // If either send fails the worker has gone, and so has `reply`.
+            let _ = jobs.send(Box::new(move |worker| _ = reply.send(job(worker))));
+            self.mailbox.ring();
+        }
+        result.recv().map_err(|_| Error::WorkerStopped(self.settings.cpu))
+    }
+
+    /// Fails if the thread has ended.
+    pub fn check(&self) -> Result<(), Error> {
+        let alive = self.running.as_ref().is_some_and(|(_, thread)| !thread.is_finished());
+        alive.then_some(()).ok_or(Error::WorkerStopped(self.settings.cpu))
+    }
+
+    /// Registers new frames with the present settings. The worker must have no socket.
+    pub fn renew_frames(&mut self) -> Result<(), Error> {
+        let (settings, count) = (self.settings.clone(), self.frames);
+        self.umem = self.call(move |worker| {
+            register(&settings, count).map(|(umem, frames)| {
+                worker.replace_frames(frames);
+                umem
+            })
+        })??;
+        Ok(())
+    }
+}
+
+impl Drop for WorkerThread {
+    fn drop(&mut self) {
+        if let Some((jobs, thread)) = self.running.take() {
+            drop(jobs);
+            self.mailbox.ring();
+            // A panic has been reported already.
+            let _ = thread.join();
+        }
+    }
+}
+
+fn register(settings: &WorkerSettings, frames: u32) -> Result<(Umem, Frames), Error> {
+    let (cpu, bytes) = (settings.cpu, u64::from(frames) * u64::from(settings.frame_size));
+    Umem::new(settings, frames).map_err(|cause| match cause.raw_os_error() {
+        Some(libc::EAFNOSUPPORT) => Error::NoAfXdp(cause),
+        Some(libc::ENOMEM) if settings.huge_pages => Error::HugePages { cpu, pages: bytes >> 21 },
+        Some(libc::ENOBUFS) => {
+            Error::LockedMemory { cpu, needed: bytes >> 10, allowed: host::lockable() >> 10 }
+        }
+        _ => Error::System("register a worker's frames", cause),
+    })
+}

@@ -1,0 +1,124 @@
+//! How other threads reach a worker: changes from the manager, and frames from other workers.
+//!
+//! Both queues are bounded and lock-free. A sender wakes the worker only if it sleeps: the worker
+//! says so before it looks at the queues a last time, and a sender looks after it has pushed.
+
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, fence};
+
+use crossbeam::queue::ArrayQueue;
+use pith_ipc::PortId;
+use pith_ipc::channel::Bell;
+
+use crate::cache::Change;
+use crate::frames::{Frame, Frames};
+
+const CHANGES: usize = 8192;
+/// The frames that other workers may have on their way to this one.
+const PARCELS: usize = 2048;
+const PARCELS_PER_STEP: usize = 256;
+const LONGEST_FRAME: usize = 4096;
+
+/// One worker's queues.
+#[derive(Debug)]
+pub struct Mailbox {
+    changes: ArrayQueue<Change>,
+    /// Frames to send, by copy, since each worker's rings take only its own memory.
+    parcels: ArrayQueue<(PortId, Vec<u8>)>,
+    /// The buffers that are not in `parcels`.
+    wrappers: ArrayQueue<Vec<u8>>,
+    asleep: AtomicBool,
+    pub(super) bell: Bell,
+    /// The worker's idle frames, as it last reported.
+    pub(crate) idle_frames: AtomicUsize,
+}
+
+impl Mailbox {
+    /// An empty mailbox. Only one that is `shared` takes frames from other workers.
+    pub fn new(shared: bool) -> io::Result<Self> {
+        let parcels = if shared { PARCELS } else { 1 };
+        let wrappers = ArrayQueue::new(parcels);
+        while wrappers.push(Vec::with_capacity(LONGEST_FRAME)).is_ok() {}
+        Ok(Self {
+            changes: ArrayQueue::new(CHANGES),
+            parcels: ArrayQueue::new(parcels),
+            wrappers,
+            asleep: AtomicBool::new(false),
+            bell: Bell::new()?,
+            idle_frames: AtomicUsize::new(0),
+        })
+    }
+
+    /// How many more changes fit. With one sender, that many are sure to.
+    pub fn room(&self) -> usize {
+        self.changes.capacity() - self.changes.len()
+    }
+
+    /// Queues a change, or gives it back. Call [`wake`](Self::wake) after the last.
+    pub fn send_change(&self, change: Change) -> Result<(), Change> {
+        self.changes.push(change)
+    }
+
+    /// Wakes the worker if it sleeps.
+    pub fn wake(&self) {
+        fence(SeqCst);
+        if self.asleep.load(Relaxed) && self.asleep.swap(false, Relaxed) {
+            self.bell.ring();
+        }
+    }
+
+    /// Queues copies of as many of `frames` as fit, and returns how many.
+    pub(super) fn send_parcels(
+        &self,
+        port: PortId,
+        frames: &[Frame],
+        memory: &mut Frames,
+    ) -> usize {
+        let mut sent = 0;
+        for (frame, mut wrapper) in frames.iter().zip(std::iter::from_fn(|| self.wrappers.pop())) {
+            wrapper.clear();
+            wrapper.extend_from_slice(memory.packet(*frame));
+            sent += usize::from(self.parcels.push((port, wrapper)).is_ok());
+        }
+        self.wake();
+        sent
+    }
+
+    #[inline]
+    pub(super) fn take_change(&self) -> Option<Change> {
+        // A pop from an empty queue costs a full fence, and this test does not.
+        if self.changes.is_empty() { None } else { self.changes.pop() }
+    }
+
+    /// Gives some waiting frames to `send`, and returns how many.
+    #[inline]
+    pub(super) fn take_parcels(&self, mut send: impl FnMut(PortId, &[u8])) -> usize {
+        let mut taken = 0;
+        while taken < PARCELS_PER_STEP
+            && !self.parcels.is_empty()
+            && let Some((port, wrapper)) = self.parcels.pop()
+        {
+            send(port, &wrapper);
+            // There is a place for every wrapper.
+            let _ = self.wrappers.push(wrapper);
+            taken += 1;
+        }
+        taken
+    }
+
+    /// Calls `sleep` unless something waits. Whatever comes meanwhile rings the bell.
+    pub(super) fn doze(&self, sleep: impl FnOnce()) {
+        self.asleep.store(true, Relaxed);
+        fence(SeqCst);
+        if self.changes.is_empty() && self.parcels.is_empty() {
+            sleep();
+        }
+        self.asleep.store(false, Relaxed);
+    }
+
+    /// Wakes the worker, or keeps it from its next sleep.
+    pub(crate) fn ring(&self) {
+        self.bell.ring();
+    }
+}

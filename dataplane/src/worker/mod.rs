@@ -1,0 +1,168 @@
+//! A worker: one thread's table, frames and rings.
+//!
+//! Each [`step`](Worker::step) applies waiting changes, and then takes a batch from every queue
+//! through `batch` (check, rewrite, look up), `egress` (replicate) and `port` (transmit). Nothing on
+//! that path allocates, locks or logs. Every frame is always in one place: the pool, a batch, a
+//! port's staged frames, or a ring.
+
+mod batch;
+mod egress;
+mod mailbox;
+mod pool;
+mod port;
+mod reassembly;
+#[cfg(test)]
+mod tests;
+mod wait;
+
+use std::sync::Arc;
+
+use pith_ipc::PortId;
+use pith_ipc::channel::FrameSender;
+use pith_ipc::counters::Counters;
+
+use self::batch::Batch;
+use self::egress::Egress;
+pub use self::mailbox::Mailbox;
+use self::pool::Pool;
+pub use self::port::Opening;
+use self::reassembly::Reassembly;
+pub(crate) use self::wait::{Job, serve};
+use crate::cache::{Change, Table};
+use crate::frames::{Frame, Frames};
+use crate::rings::Rings;
+use crate::settings::MAX_BATCH;
+
+/// The changes applied between two batches: few enough that the rings do not fill meanwhile.
+const CHANGES_PER_STEP: usize = 256;
+
+/// What a worker is made of.
+#[derive(Debug)]
+pub struct Parts {
+    /// Its place among the workers, and their number.
+    pub rank: (usize, usize),
+    /// The number of configured ports.
+    pub ports: usize,
+    /// The most frames that it takes from a ring at once.
+    pub batch: usize,
+    /// Its half of the forwarding cache.
+    pub table: Table,
+    /// Its packet memory.
+    pub frames: Frames,
+    /// Where other threads reach it.
+    pub mailbox: Arc<Mailbox>,
+    /// Its ring to the control plane.
+    pub control: FrameSender,
+    /// Its counters.
+    pub counters: Counters,
+}
+
+/// Forwards between the ports that have been opened to it.
+#[derive(Debug)]
+pub struct Worker<R> {
+    table: Table,
+    egress: Egress<R>,
+    batch: Box<Batch>,
+    batch_size: usize,
+    reassembly: Reassembly,
+    mailbox: Arc<Mailbox>,
+    control: FrameSender,
+    counters: Counters,
+    /// Each receive queue's port, and its place among that port's.
+    queues: Vec<(PortId, usize)>,
+}
+
+impl<R: Rings> Worker<R> {
+    /// A worker whose ports are all closed.
+    pub fn new(parts: Parts) -> Self {
+        let Parts { rank, ports, batch, table, frames, mailbox, control, counters } = parts;
+        Self {
+            table,
+            reassembly: Reassembly::new(frames.capacity(), counters.clone()),
+            egress: Egress::new(Pool::new(frames), ports, &counters, rank),
+            batch: Box::default(),
+            batch_size: batch.clamp(1, MAX_BATCH),
+            mailbox,
+            control,
+            counters,
+            queues: Vec::new(),
+        }
+    }
+
+    /// Starts to serve a closed port.
+    pub fn open(&mut self, port: PortId, opening: Opening<R>) {
+        self.queues.extend((0..opening.queues.len()).map(|place| (port, place)));
+        self.egress.open(port, opening, self.table.links());
+    }
+
+    /// Stops serving a port. The frames on its rings stay there until they are given to
+    /// [`reclaim`](Self::reclaim).
+    pub fn close(&mut self, port: PortId) -> Vec<R> {
+        self.queues.retain(|queue| queue.0 != port);
+        self.egress.close(port)
+    }
+
+    /// Takes back the frames that were on rings which no longer exist.
+    pub fn reclaim(&mut self, frames: &[Frame]) {
+        self.egress.pool.release(frames);
+    }
+
+    /// Moves to new packet memory. Every port must be closed.
+    pub fn replace_frames(&mut self, frames: Frames) {
+        self.egress.pool = Pool::new(frames);
+    }
+
+    /// The frames that are free or offered for receiving. At rest, that is all of them.
+    pub fn idle_frames(&self) -> usize {
+        self.egress.pool.available()
+            + self.egress.ports.iter().map(port::Port::offered).sum::<usize>()
+    }
+
+    /// The rings of a port's first queue, and the frames, for a caller that plays the device.
+    pub fn device(&mut self, port: PortId) -> Option<(&mut R, &mut Frames)> {
+        let queue = self.egress.ports.get_mut(port.index())?.queues.first_mut()?;
+        Some((&mut queue.rings, &mut self.egress.pool.frames))
+    }
+
+    /// Does one round of all that waits, and returns the number of frames that came.
+    pub fn step(&mut self) -> usize {
+        self.apply_changes();
+        let mut frames = self.mailbox.take_parcels(|port, frame| self.egress.relay(port, frame));
+        for index in 0..self.queues.len() {
+            let (port, place) = self.queues[index];
+            frames += self.serve_queue(port, place);
+        }
+        self.egress.flush();
+        frames
+    }
+
+    fn apply_changes(&mut self) {
+        for change in std::iter::from_fn(|| self.mailbox.take_change()).take(CHANGES_PER_STEP) {
+            if let Change::Links(links) = &change {
+                self.egress.ports.iter_mut().for_each(|port| port.configure(links));
+            }
+            self.table.apply(change);
+        }
+    }
+
+    fn serve_queue(&mut self, port: PortId, place: usize) -> usize {
+        let queue = &mut self.egress.ports[port.index()].queues[place];
+        let count = queue.receive(&mut self.batch.frames[..self.batch_size]);
+        if count == 0 {
+            queue.refill(&mut self.egress.pool);
+            return 0;
+        }
+        self.forward_batch(port, count);
+        self.egress.flush();
+        let queue = &mut self.egress.ports[port.index()].queues[place];
+        queue.refill(&mut self.egress.pool);
+        queue.rings.forwarded(count);
+        count
+    }
+
+    /// Does what depends on time. Call it ten times a second.
+    pub fn tick(&mut self) {
+        self.reassembly.tick();
+        self.egress.ports.iter_mut().flat_map(|port| &mut port.queues).for_each(|q| q.rings.tick());
+    }
+}

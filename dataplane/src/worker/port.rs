@@ -1,0 +1,220 @@
+//! One port, as one worker sees it: its receive queues and its way out.
+//!
+//! A port may hold only its share of the worker's frames, staged or on its transmit ring. So one
+//! that is slow, stuck or down drops its own copies and takes nothing from the others.
+
+use std::sync::Arc;
+
+use pith_ipc::counters::{Counter, Counters};
+use pith_ipc::{Mac, PortId};
+
+use super::Mailbox;
+use super::pool::Pool;
+use crate::cache::Links;
+use crate::frames::Frame;
+use crate::packet::ETHERNET;
+use crate::rings::Rings;
+
+/// What a worker needs to serve a port.
+#[derive(Debug)]
+pub struct Opening<R> {
+    /// The rings of the queues that it owns. It sends on the first.
+    pub queues: Vec<R>,
+    /// If it owns none, a worker that does.
+    pub owner: Option<Arc<Mailbox>>,
+    /// The frames to keep on offer to each queue.
+    pub rx_share: usize,
+    /// The most frames that may wait to leave.
+    pub tx_share: usize,
+}
+
+#[derive(Debug)]
+pub struct Queue<R> {
+    pub rings: R,
+    /// The frames on the fill and receive rings.
+    offered: usize,
+    share: usize,
+}
+
+impl<R: Rings> Queue<R> {
+    #[inline]
+    pub fn receive(&mut self, frames: &mut [Frame]) -> usize {
+        let count = self.rings.receive(frames);
+        self.offered = self.offered.saturating_sub(count);
+        count
+    }
+
+    #[inline]
+    pub fn refill(&mut self, pool: &mut Pool) {
+        if self.offered < self.share {
+            self.offered += pool.lend(&mut self.rings, self.share - self.offered);
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Port<R> {
+    id: PortId,
+    counters: Counters,
+    pub queues: Vec<Queue<R>>,
+    owner: Option<Arc<Mailbox>>,
+    mac: Mac,
+    /// The longest frame that may leave, or zero while the port is down or closed.
+    longest: usize,
+    frame_capacity: usize,
+    /// A slot for each frame of the port's share, of which the first `staged` wait for a flush.
+    stage: Box<[Frame]>,
+    staged: usize,
+    /// The frames on the transmit and completion rings.
+    in_flight: usize,
+    /// Whether the port is on the list of those to flush.
+    pub listed: bool,
+}
+
+impl<R: Rings> Port<R> {
+    pub fn closed(id: PortId, counters: Counters) -> Self {
+        Self {
+            id,
+            counters,
+            queues: Vec::new(),
+            owner: None,
+            mac: Mac::default(),
+            longest: 0,
+            frame_capacity: 0,
+            stage: Box::default(),
+            staged: 0,
+            in_flight: 0,
+            listed: false,
+        }
+    }
+
+    pub fn open(&mut self, opening: Opening<R>, pool: &mut Pool) {
+        let Opening { queues, owner, rx_share: share, tx_share } = opening;
+        self.queues = queues.into_iter().map(|rings| Queue { rings, offered: 0, share }).collect();
+        self.queues.iter_mut().for_each(|queue| queue.refill(pool));
+        self.owner = owner;
+        self.frame_capacity = pool.frames.capacity();
+        self.stage = vec![Frame::default(); tx_share].into();
+    }
+
+    /// Gives up the rings. Nothing is staged, because every step ends with a flush.
+    pub fn close(&mut self) -> Vec<R> {
+        let closed = Self { listed: self.listed, ..Self::closed(self.id, self.counters.clone()) };
+        std::mem::replace(self, closed).queues.into_iter().map(|queue| queue.rings).collect()
+    }
+
+    pub fn configure(&mut self, links: &Links) {
+        let state = links.port(self.id).filter(|state| state.up);
+        self.mac = state.map_or(self.mac, |state| state.mac);
+        self.longest = state.map_or(0, |up| self.frame_capacity.min(ETHERNET + up.mtu as usize));
+    }
+
+    pub fn offered(&self) -> usize {
+        self.queues.iter().map(|queue| queue.offered).sum()
+    }
+
+    /// The longest frame that may leave, or zero if none may.
+    #[inline]
+    pub fn longest(&self) -> usize {
+        self.longest
+    }
+
+    #[inline]
+    pub fn count(&self, counter: Counter, amount: usize) {
+        self.counters.add(self.id, counter, amount as u64);
+    }
+
+    /// How many of `wanted` frames can be staged. The rest are counted as dropped.
+    #[inline]
+    fn admit(&mut self, wanted: usize, pool: &mut Pool) -> usize {
+        let room = |port: &Self| port.stage.len() - port.staged - port.in_flight;
+        if room(self) >= wanted {
+            return wanted;
+        }
+        // A ring that was stuck at the last flush is not tried again for every frame.
+        if self.staged > 0 {
+            self.flush(pool);
+        }
+        let admitted = room(self).min(wanted);
+        self.count(Counter::TxRingFull, wanted - admitted);
+        admitted
+    }
+
+    /// Stages a copy of each frame in `run`.
+    #[inline]
+    pub fn send_copies(&mut self, run: &[Frame], pool: &mut Pool) {
+        let admitted = self.admit(run.len(), pool);
+        let (blanks, memory) = pool.take(admitted);
+        for ((slot, blank), frame) in self.stage[self.staged..].iter_mut().zip(blanks).zip(run) {
+            *slot = memory.copy(*frame, *blank);
+            memory.head(*blank)[6..12].copy_from_slice(&self.mac.0);
+        }
+        self.staged += blanks.len();
+        if blanks.len() < admitted {
+            self.count(Counter::NoFreeFrame, admitted - blanks.len());
+        }
+    }
+
+    /// Stages the frames of `run` themselves, or frees them.
+    #[inline]
+    pub fn send_originals(&mut self, run: &[Frame], pool: &mut Pool) {
+        let (admitted, dropped) = run.split_at(self.admit(run.len(), pool));
+        for (slot, frame) in self.stage[self.staged..].iter_mut().zip(admitted) {
+            *slot = *frame;
+            pool.frames.head(*frame)[6..12].copy_from_slice(&self.mac.0);
+        }
+        self.staged += admitted.len();
+        if !dropped.is_empty() {
+            pool.release(dropped);
+        }
+    }
+
+    /// Stages a frame made of `parts`, with the port's own source address.
+    pub fn send_bytes(&mut self, parts: &[&[u8]], pool: &mut Pool) {
+        let len: usize = parts.iter().map(|part| part.len()).sum();
+        if len > self.longest {
+            return self
+                .count(if self.longest == 0 { Counter::PortDown } else { Counter::TooBig }, 1);
+        }
+        let (&[blank], memory) = pool.take(1) else { return self.count(Counter::NoFreeFrame, 1) };
+        let (buffer, mut written) = (memory.buffer(blank), 0);
+        for part in parts {
+            buffer[written..][..part.len()].copy_from_slice(part);
+            written += part.len();
+        }
+        self.send_originals(&[Frame { index: blank.index, len: len as u32 }], pool);
+    }
+
+    /// Sends what is staged, frees what has been sent, and says whether frames are still out.
+    pub fn flush(&mut self, pool: &mut Pool) -> bool {
+        let staged = &self.stage[..std::mem::take(&mut self.staged)];
+        let count = |counter, amount: usize| self.counters.add(self.id, counter, amount as u64);
+        if let Some(owner) = &self.owner {
+            let handed = owner.send_parcels(self.id, staged, &mut pool.frames);
+            count(Counter::HandedOff, handed);
+            count(Counter::HandOffFull, staged.len() - handed);
+            pool.release(staged);
+            return false;
+        }
+        let Some(Queue { rings, .. }) = self.queues.first_mut() else {
+            count(Counter::PortDown, staged.len());
+            pool.release(staged);
+            return false;
+        };
+        if !staged.is_empty() {
+            let (sent, dropped) = staged.split_at(rings.transmit(staged));
+            count(Counter::TxPackets, sent.len());
+            count(Counter::TxBytes, sent.iter().map(|frame| frame.len).sum::<u32>() as usize);
+            self.in_flight += sent.len();
+            if !dropped.is_empty() {
+                count(Counter::TxRingFull, dropped.len());
+                pool.release(dropped);
+            }
+        }
+        if self.in_flight > 0 {
+            count(Counter::TxRefused, rings.kick());
+            self.in_flight = self.in_flight.saturating_sub(pool.collect(rings));
+        }
+        self.in_flight > 0
+    }
+}

@@ -1,0 +1,125 @@
+//! Puts fragmented tunnel packets together again (RFC 791, 3.2).
+//!
+//! A fixed number of packets can be incomplete, each for a second. When all places are taken the
+//! oldest gives way. Fragments that overlap spoil their packet, so no byte is ever in doubt.
+
+use std::net::Ipv4Addr;
+use std::ops::Range;
+
+use pith_ipc::PortId;
+use pith_ipc::counters::{Counter, Counters};
+
+use crate::packet::Header;
+
+/// A packet's fragments are sent back to back, so even many senders have few incomplete at once.
+const PLACES: usize = 64;
+const LIFETIME_TICKS: u8 = 10;
+/// Fragments begin on multiples of this.
+const BLOCK: usize = 8;
+
+#[derive(Debug)]
+struct Incomplete {
+    id: (Ipv4Addr, Ipv4Addr, u16),
+    port: PortId,
+    ticks_left: u8,
+    /// The payload's length, once the last fragment has told it.
+    length: Option<usize>,
+    /// The bytes that have come, and the end of the furthest.
+    received: usize,
+    extent: usize,
+    storage: Storage,
+}
+
+#[derive(Debug)]
+struct Storage {
+    bytes: Box<[u8]>,
+    /// For each block, whether it has come.
+    filled: Box<[bool]>,
+}
+
+impl Incomplete {
+    /// Takes a fragment that agrees with those before it.
+    fn add(&mut self, span: Range<usize>, last: bool, payload: &[u8]) -> Option<()> {
+        self.storage.bytes.get_mut(span.clone())?.copy_from_slice(payload);
+        let blocks = &mut self.storage.filled[span.start / BLOCK..span.end.div_ceil(BLOCK)];
+        if blocks.contains(&true) || (last && self.length.replace(span.end).is_some()) {
+            return None;
+        }
+        blocks.fill(true);
+        self.received += payload.len();
+        self.extent = self.extent.max(span.end);
+        self.length.is_none_or(|length| self.extent == length).then_some(())
+    }
+}
+
+#[derive(Debug)]
+pub struct Reassembly {
+    /// Oldest first.
+    incomplete: Vec<Incomplete>,
+    spare: Vec<Storage>,
+    counters: Counters,
+}
+
+impl Reassembly {
+    /// Makes room for payloads of up to `longest` bytes.
+    pub fn new(longest: usize, counters: Counters) -> Self {
+        let storage = |_| Storage {
+            bytes: vec![0; longest].into(),
+            filled: vec![false; longest.div_ceil(BLOCK)].into(),
+        };
+        let spare = (0..PLACES).map(storage).collect();
+        Self { incomplete: Vec::with_capacity(PLACES), spare, counters }
+    }
+
+    /// Takes a fragment, and returns the whole payload if it was the last one missing.
+    pub fn add(
+        &mut self,
+        port: PortId,
+        header: &Header,
+        payload: &[u8],
+    ) -> Result<Option<&[u8]>, Counter> {
+        let last = !header.more_fragments();
+        if payload.is_empty() || !(last || payload.len().is_multiple_of(BLOCK)) {
+            return Err(Counter::Malformed);
+        }
+        let id = (header.source(), header.destination(), header.id());
+        let known = self.incomplete.iter().rposition(|packet| packet.id == id);
+        let place = known.or_else(|| self.begin(id, port)).ok_or(Counter::ReassemblyFailed)?;
+        let packet = &mut self.incomplete[place];
+        let added = packet.add(header.offset()..header.offset() + payload.len(), last, payload);
+        let length = packet.received;
+        if added.is_some() && packet.length != Some(length) {
+            return Ok(None);
+        }
+        self.spare.push(self.incomplete.remove(place).storage);
+        added.ok_or(Counter::ReassemblyFailed)?;
+        self.counters.add(port, Counter::Reassembled, 1);
+        Ok(self.spare.last().map(|storage| &storage.bytes[..length]))
+    }
+
+    fn begin(&mut self, id: (Ipv4Addr, Ipv4Addr, u16), port: PortId) -> Option<usize> {
+        if self.incomplete.len() == PLACES {
+            self.abandon_oldest(Counter::ReassemblyFailed);
+        }
+        let mut storage = self.spare.pop()?;
+        storage.filled.fill(false);
+        let (ticks_left, length) = (LIFETIME_TICKS, None);
+        let packet = Incomplete { id, port, ticks_left, length, received: 0, extent: 0, storage };
+        self.incomplete.push(packet);
+        Some(self.incomplete.len() - 1)
+    }
+
+    fn abandon_oldest(&mut self, reason: Counter) {
+        let oldest = self.incomplete.remove(0);
+        self.counters.add(oldest.port, reason, 1);
+        self.spare.push(oldest.storage);
+    }
+
+    /// Ages every packet by a tenth of a second.
+    pub fn tick(&mut self) {
+        self.incomplete.iter_mut().for_each(|packet| packet.ticks_left -= 1);
+        while self.incomplete.first().is_some_and(|oldest| oldest.ticks_left == 0) {
+            self.abandon_oldest(Counter::ReassemblyTimeout);
+        }
+    }
+}

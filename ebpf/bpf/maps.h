@@ -1,0 +1,92 @@
+// What the XDP program shares with its loader. Each structure has a twin of the same name in Rust.
+// The loader sizes every map whose size is 1 here.
+#pragma once
+
+#include <stdbool.h>
+
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#define MAX_QUEUES 256
+
+#define MORE_FRAGMENTS bpf_htons(0x2000)
+#define FRAGMENT_OFFSET bpf_htons(0x1fff)
+
+#define MAP(name, kind, key_type, value_type, size, flags)                                         \
+	struct {                                                                                   \
+		__uint(type, BPF_MAP_TYPE_##kind);                                                 \
+		__type(key, key_type);                                                             \
+		__type(value, value_type);                                                         \
+		__uint(max_entries, size);                                                         \
+		__uint(map_flags, flags);                                                          \
+	} name SEC(".maps")
+
+struct port {
+	__u16 id;
+	__u8 mac[ETH_ALEN];
+};
+
+// How far behind a queue's worker is. The worker writes to this through mapped memory.
+struct gauge {
+	__u32 admitted;      // Frames sent to the socket. It wraps.
+	__u32 forwarded;     // Those of them that the worker has finished with.
+	__u32 data_limit;    // The backlog at which data is dropped, to keep room for control frames.
+	__u32 control_limit; // The backlog at which the ring is full. Zero while there is no socket.
+	__u32 longest;       // The longest frame that the socket takes.
+} __attribute__((aligned(64)));
+
+struct tally {
+	__u64 offloaded;
+	__u64 rx_bytes;
+	__u64 tx_packets;
+	__u64 tx_bytes;
+	__u64 tx_refused;
+	__u64 checksums_completed;
+	__u64 no_socket;
+	__u64 rx_ring_full;
+	__u64 frame_too_long;
+	__u64 control_to_kernel;
+	__u64 fragments_to_kernel;
+};
+
+// By interface index.
+MAP(ports, HASH, __u32, struct port, 1, 0);
+// By port.
+MAP(tallies, PERCPU_ARRAY, __u32, struct tally, 1, 0);
+// Both by slot: port * MAX_QUEUES + queue.
+MAP(sockets, XSKMAP, __u32, __u32, 1, 0);
+MAP(gauges, ARRAY, __u32, struct gauge, 1, BPF_F_MMAPABLE);
+// The machine's unicast addresses.
+MAP(local_addresses, HASH, __be32, __u8, 16384, BPF_F_NO_PREALLOC);
+
+static __always_inline struct tally *tally_of(const struct port *port)
+{
+	__u32 id = port->id;
+
+	return bpf_map_lookup_elem(&tallies, &id);
+}
+
+#define COUNT(port, field)                                                                         \
+	do {                                                                                       \
+		struct tally *tally = tally_of(port);                                              \
+		if (tally)                                                                         \
+			tally->field++;                                                            \
+	} while (0)
+
+// The IP header, if the frame holds 20 bytes of one.
+static __always_inline struct iphdr *ip_header(const struct xdp_md *ctx)
+{
+	struct iphdr *ip = (void *)(long)ctx->data + ETH_HLEN;
+
+	return (void *)(ip + 1) <= (void *)(long)ctx->data_end ? ip : NULL;
+}
+
+static __always_inline struct ethhdr *ethernet_header(struct iphdr *ip)
+{
+	return (void *)ip - ETH_HLEN;
+}

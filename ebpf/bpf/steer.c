@@ -1,0 +1,166 @@
+// Steers each frame to a worker or to the kernel.
+//
+// Workers get IGMP, CBT, routable multicast, and multicast tunnelled to this machine. The kernel
+// gets all else, untouched. Nothing is validated here that a worker can validate and count.
+
+#include "maps.h"
+#include "offload.h"
+
+#define IPPROTO_CBT 7
+#define ALL_CBT_ROUTERS bpf_htonl(0xe000000f)
+// As long as a worker waits for a missing fragment.
+#define FRAGMENT_LIFETIME_NS 1000000000ULL
+
+enum kind { OTHER, CONTROL, DATA, TUNNELLED };
+
+// What tells one packet's fragments from another's (RFC 791). The protocol is always IP-in-IP.
+struct packet_id {
+	__be32 source;
+	__be32 destination;
+	__u32 id;
+};
+
+// The tunnel packets whose first fragment held multicast, and when it came.
+MAP(our_fragments, LRU_HASH, struct packet_id, __u64, 4096, 0);
+
+static __always_inline bool is_multicast(__be32 address)
+{
+	return (address & bpf_htonl(0xf0000000)) == bpf_htonl(0xe0000000);
+}
+
+// Routers never forward 224.0.0.0/24 (RFC 5771, 4).
+static __always_inline bool is_routable_group(__be32 address)
+{
+	return is_multicast(address) && (address & bpf_htonl(0xffffff00)) != bpf_htonl(0xe0000000);
+}
+
+static __always_inline bool is_local(__be32 address)
+{
+	return bpf_map_lookup_elem(&local_addresses, &address);
+}
+
+// A veth, a promiscuous NIC or a flooding switch also delivers frames meant for other stations.
+static __always_inline bool is_for_us(const struct ethhdr *ethernet, const struct port *port)
+{
+	const __u16 *to = (const __u16 *)ethernet->h_dest, *own = (const __u16 *)port->mac;
+
+	return ethernet->h_dest[0] & 1 || (to[0] == own[0] && to[1] == own[1] && to[2] == own[2]);
+}
+
+// Only a first fragment shows the inner header, so the later ones follow where it went.
+static __always_inline bool tunnels_multicast(const struct xdp_md *ctx, const struct iphdr *outer,
+					      const struct port *port)
+{
+	struct packet_id packet = { outer->saddr, outer->daddr, outer->id };
+
+	if (outer->frag_off & FRAGMENT_OFFSET) {
+		const __u64 *since = bpf_map_lookup_elem(&our_fragments, &packet);
+
+		if (since && bpf_ktime_get_ns() - *since < FRAGMENT_LIFETIME_NS)
+			return true;
+		COUNT(port, fragments_to_kernel);
+		return false;
+	}
+
+	const struct iphdr *inner = (const void *)outer + outer->ihl * 4;
+	bool ours = (void *)(inner + 1) <= (void *)(long)ctx->data_end && inner->version == 4 &&
+		    is_routable_group(inner->daddr);
+
+	if (outer->frag_off & MORE_FRAGMENTS) {
+		__u64 now = bpf_ktime_get_ns();
+
+		if (ours)
+			bpf_map_update_elem(&our_fragments, &packet, &now, BPF_ANY);
+		else
+			bpf_map_delete_elem(&our_fragments, &packet);
+	}
+	return ours;
+}
+
+static __always_inline enum kind classify(const struct xdp_md *ctx, const struct iphdr *ip,
+					  const struct port *port)
+{
+	__be32 to = ip->daddr;
+	bool control;
+
+	if (ip->protocol == IPPROTO_IGMP)
+		control = is_multicast(to) || is_local(to);
+	else if (is_routable_group(to))
+		return DATA;
+	else if (ip->protocol == IPPROTO_IPIP)
+		return is_local(to) && tunnels_multicast(ctx, ip, port) ? TUNNELLED : OTHER;
+	else
+		control = ip->protocol == IPPROTO_CBT && (to == ALL_CBT_ROUTERS || is_local(to));
+
+	// The kernel reassembles a control message for the control plane's raw sockets.
+	return control && !(ip->frag_off & (MORE_FRAGMENTS | FRAGMENT_OFFSET)) ? CONTROL : OTHER;
+}
+
+SEC("xdp")
+int pith_steer(struct xdp_md *ctx)
+{
+	struct iphdr *ip = ip_header(ctx);
+
+	if (!ip || ethernet_header(ip)->h_proto != bpf_htons(ETH_P_IP))
+		return XDP_PASS;
+
+	__u32 ifindex = ctx->ingress_ifindex, queue = ctx->rx_queue_index;
+	const struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
+
+	if (!port || !is_for_us(ethernet_header(ip), port))
+		return XDP_PASS;
+
+	enum kind kind = classify(ctx, ip, port);
+
+	if (kind == OTHER)
+		return XDP_PASS;
+
+	__u32 slot = port->id * MAX_QUEUES + queue;
+	struct gauge *gauge = bpf_map_lookup_elem(&gauges, &slot);
+
+	if (queue >= MAX_QUEUES || !gauge || !gauge->control_limit) {
+		COUNT(port, no_socket);
+		return XDP_PASS;
+	}
+
+	__u32 forwarded = *(volatile __u32 *)&gauge->forwarded;
+	__s32 backlog = gauge->admitted - forwarded;
+	bool fits = (void *)(long)ctx->data_end - (void *)(long)ctx->data <= gauge->longest;
+	bool crowded = backlog >= (__s32)gauge->data_limit;
+	struct detour *detour = NULL;
+
+	if (kind == CONTROL) {
+		if (!fits || backlog >= (__s32)gauge->control_limit) {
+			COUNT(port, control_to_kernel);
+			return XDP_PASS;
+		}
+	} else if (!fits) {
+		COUNT(port, frame_too_long);
+		return XDP_DROP;
+	} else {
+		if (offload && kind == DATA && (detour = detour_of(slot, ip->daddr))) {
+			void *outputs = plain_outputs(ctx, ip, port);
+
+			if (outputs && !is_pending(detour, forwarded, backlog)) {
+				detour->shedding = false;
+				return replicate(ctx, port, outputs);
+			}
+			if (outputs)
+				crowded = detour->shedding |= crowded;
+		}
+		if (crowded) {
+			COUNT(port, rx_ring_full);
+			return XDP_DROP;
+		}
+	}
+
+	if (bpf_redirect_map(&sockets, slot, XDP_PASS) != XDP_REDIRECT) {
+		COUNT(port, no_socket);
+		return XDP_PASS;
+	}
+	// Generic XDP can run on several CPUs for one queue.
+	__sync_fetch_and_add(&gauge->admitted, 1);
+	if (detour)
+		detour->last = gauge->admitted;
+	return XDP_REDIRECT;
+}

@@ -1,0 +1,122 @@
+//! The maps with which the XDP program replicates.
+//!
+//! A group names a fanout, and a fanout has a device map of its own. Putting a map into a map makes
+//! the kernel wait some milliseconds for running programs, so a thread does that. Until it has, the
+//! program finds no devices and leaves the group to the workers. Fanout numbers are not reused, so
+//! it can never find the wrong ones.
+
+use std::net::Ipv4Addr;
+use std::os::fd::AsFd;
+use std::sync::mpsc;
+use std::{io, thread};
+
+use aya::Ebpf;
+use aya::maps::{DevMap, HashMap, HashOfMaps, Map, MapData};
+use aya::programs::{ProgramFd, RawTracePoint, Xdp};
+use aya_obj::generated::{bpf_devmap_val, bpf_map_type};
+
+use crate::layout::{self, MAX_FANOUTS};
+use crate::{Error, program, take};
+
+/// One accept set and one output set in the kernel.
+pub struct Fanout {
+    number: u32,
+    devices: DevMap<MapData>,
+}
+
+/// The program's forwarding table.
+#[derive(Debug)]
+pub struct Offload {
+    groups: HashMap<MapData, [u8; 4], u32>,
+    fanouts: HashMap<MapData, u32, layout::Fanout>,
+    egress: ProgramFd,
+    /// To the thread that installs and removes device maps. It ends when this is dropped.
+    installer: mpsc::SyncSender<(u32, Option<MapData>)>,
+    next_number: u32,
+    live: usize,
+}
+
+impl Offload {
+    pub(crate) fn new(object: &mut Ebpf) -> Result<Self, Error> {
+        let egress = program::<Xdp>(object, "pith_egress")?;
+        egress.load()?;
+        let egress = egress.fd()?.try_clone()?;
+        let refusals = program::<RawTracePoint>(object, "pith_refusals")?;
+        refusals.load()?;
+        refusals.attach("xdp_devmap_xmit")?;
+
+        let mut devices: HashOfMaps<MapData, u32, MapData> = take(object, "devices")?;
+        let (installer, requests) = mpsc::sync_channel::<(u32, Option<MapData>)>(MAX_FANOUTS);
+        thread::Builder::new().name("pith-offload".into()).spawn(move || {
+            for (number, map) in requests {
+                let done = match map {
+                    Some(map) => devices.insert(number, &map, 0),
+                    None => devices.remove(&number),
+                };
+                done.unwrap_or_else(|error| log::warn!("cannot offload an output set: {error}"));
+            }
+        })?;
+        let (groups, fanouts) = (take(object, "groups")?, take(object, "fanouts")?);
+        Ok(Self { groups, fanouts, egress, installer, next_number: 0, live: 0 })
+    }
+
+    /// Makes a fanout of `outputs` devices, which does nothing until it is enabled.
+    pub fn create(&mut self, outputs: usize) -> Result<Fanout, Error> {
+        let full = || io::Error::other(format!("{MAX_FANOUTS} output sets are in use or waiting"));
+        if self.live == MAX_FANOUTS {
+            return Err(full().into());
+        }
+        let (kind, value) = (bpf_map_type::BPF_MAP_TYPE_DEVMAP, size_of::<bpf_devmap_val>());
+        let shape = aya_obj::Map::new_from_params(kind as u32, 4, value as u32, outputs as u32, 0);
+        let map = MapData::create(shape, "pith_outputs", None)?;
+        let twin = MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)?;
+        let fanout = Fanout { number: self.next_number, devices: Map::DevMap(map).try_into()? };
+        self.installer.try_send((fanout.number, Some(twin))).map_err(|_| full())?;
+        self.next_number = self.next_number.wrapping_add(1);
+        self.live += 1;
+        Ok(fanout)
+    }
+
+    /// Has datagrams of up to `mtu` bytes from the ports in `accept` copied to these devices.
+    pub fn enable(
+        &mut self,
+        fanout: &mut Fanout,
+        accept: impl IntoIterator<Item = u16>,
+        ifindexes: impl IntoIterator<Item = u32>,
+        mtu: u32,
+    ) -> Result<(), Error> {
+        for (place, ifindex) in (0..).zip(ifindexes) {
+            fanout.devices.set(place, ifindex, Some(&self.egress), 0)?;
+        }
+        let mut value = layout::Fanout { mtu: mtu.into(), ..layout::Fanout::default() };
+        for port in accept.into_iter().map(|port| usize::from(port) % layout::MAX_PORTS) {
+            value.accept[port / 64] |= 1 << (port % 64);
+        }
+        Ok(self.fanouts.insert(fanout.number, value, 0)?)
+    }
+
+    /// Leaves a fanout's groups to the workers, from now on.
+    pub fn disable(&mut self, fanout: &Fanout) {
+        // Fails only if it was not enabled.
+        let _ = self.fanouts.remove(&fanout.number);
+    }
+
+    /// Frees a fanout that no group names.
+    pub fn destroy(&mut self, fanout: Fanout) {
+        self.disable(&fanout);
+        self.live -= 1;
+        // Fails only if the thread has gone, and with it the need.
+        let _ = self.installer.send((fanout.number, None));
+    }
+
+    /// Gives a group to a fanout.
+    pub fn set_group(&mut self, group: Ipv4Addr, fanout: &Fanout) -> Result<(), Error> {
+        Ok(self.groups.insert(group.octets(), fanout.number, 0)?)
+    }
+
+    /// Leaves a group to the workers.
+    pub fn remove_group(&mut self, group: Ipv4Addr) {
+        // Fails only if it was not there.
+        let _ = self.groups.remove(&group.octets());
+    }
+}

@@ -1,0 +1,164 @@
+//! Loading the program, attaching it, and telling it about ports, sockets and addresses.
+
+use std::collections::HashSet;
+use std::net::Ipv4Addr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
+
+use aya::maps::{HashMap, Map, MapData, PerCpuArray, XskMap};
+use aya::programs::xdp::XdpLink;
+use aya::programs::{TestRun, TestRunOptions, Xdp, XdpMode};
+use aya::{Ebpf, EbpfLoader};
+use memmap2::{MmapOptions, MmapRaw};
+
+use crate::layout::{DETOUR_BITS, MAX_QUEUES, Port, Tally};
+use crate::{Error, Gauge, Offload, gauge, program, take};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
+const PROGRAM: &str = "pith_steer";
+
+/// The program on one device. Dropping this takes it off.
+#[derive(Debug)]
+pub struct Attachment {
+    _link: XdpLink,
+    /// Why the driver would not run it, if the stack runs it instead.
+    pub generic: Option<Error>,
+}
+
+/// What the program does with a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It is dropped.
+    Drop,
+    /// The kernel's stack gets it.
+    Pass,
+    /// A socket gets it, or with offload the outputs do.
+    Redirect,
+}
+
+/// The loaded program and its maps.
+pub struct Steering {
+    object: Ebpf,
+    ports: HashMap<MapData, u32, Port>,
+    tallies: PerCpuArray<MapData, Tally>,
+    sockets: XskMap<MapData>,
+    gauges: Arc<MmapRaw>,
+    local_addresses: HashMap<MapData, [u8; 4], u8>,
+}
+
+impl Steering {
+    /// Loads the program for `ports` ports. With `offload`, it can replicate that many groups.
+    pub fn load(ports: u32, offload: Option<u32>) -> Result<(Self, Option<Offload>), Error> {
+        let (slots, enabled) = (ports * MAX_QUEUES, u8::from(offload.is_some()));
+        let mut object = EbpfLoader::new()
+            .override_global("offload", &enabled, true)
+            .map_max_entries("ports", ports)
+            .map_max_entries("tallies", ports)
+            .map_max_entries("sockets", slots)
+            .map_max_entries("gauges", slots)
+            .map_max_entries("groups", offload.unwrap_or(1))
+            .map_max_entries("detours", offload.map_or(1, |_| slots << DETOUR_BITS))
+            .load(OBJECT)?;
+        program::<Xdp>(&mut object, PROGRAM)?.load()?;
+        let offload = offload.map(|_| Offload::new(&mut object)).transpose()?;
+        let Some(Map::Array(gauges)) = object.map("gauges") else {
+            return Err(Error::Missing("gauges"));
+        };
+        let length = slots as usize * size_of::<gauge::Shared>();
+        let gauges = MmapOptions::new().len(length).map_raw(gauges.fd().as_fd().as_raw_fd())?;
+        let steering = Self {
+            ports: take(&mut object, "ports")?,
+            tallies: take(&mut object, "tallies")?,
+            sockets: take(&mut object, "sockets")?,
+            gauges: Arc::new(gauges),
+            local_addresses: take(&mut object, "local_addresses")?,
+            object,
+        };
+        Ok((steering, offload))
+    }
+
+    /// Attaches the program in the driver, or failing that in the stack. It never replaces another.
+    pub fn attach(&mut self, ifindex: u32) -> Result<Attachment, Error> {
+        let program = program::<Xdp>(&mut self.object, PROGRAM)?;
+        let mut attach = |mode| -> Result<XdpLink, Error> {
+            let link = program.attach_to_if_index(ifindex, mode)?;
+            Ok(program.take_link(link)?)
+        };
+        match attach(XdpMode::Driver) {
+            Ok(link) => Ok(Attachment { _link: link, generic: None }),
+            Err(error) if error.is_occupied() => Err(error),
+            Err(error) => Ok(Attachment { _link: attach(XdpMode::Skb)?, generic: Some(error) }),
+        }
+    }
+
+    /// Makes a device the port `id`, with this Ethernet address.
+    pub fn set_port(&mut self, ifindex: u32, id: u16, mac: [u8; 6]) -> Result<(), Error> {
+        Ok(self.ports.insert(ifindex, Port { id, mac }, 0)?)
+    }
+
+    /// Leaves all of a device's frames to the kernel.
+    pub fn remove_port(&mut self, ifindex: u32) {
+        // Fails only if there was nothing to remove.
+        let _ = self.ports.remove(&ifindex);
+    }
+
+    /// Stops steering a queue to its socket.
+    pub fn remove_socket(&mut self, (port, queue): (u16, u32)) {
+        // Fails only if there was nothing to remove.
+        let _ = self.sockets.unset(u32::from(port) * MAX_QUEUES + queue);
+    }
+
+    /// Steers a queue to a socket that holds `capacity` frames of up to `longest` bytes.
+    pub fn set_socket(
+        &mut self,
+        (port, queue): (u16, u32),
+        socket: BorrowedFd,
+        capacity: u32,
+        longest: u32,
+    ) -> Result<Gauge, Error> {
+        let slot = u32::from(port) * MAX_QUEUES + queue;
+        self.sockets.set(slot, socket, 0)?;
+        Gauge::open(&self.gauges, slot as usize, capacity, longest).ok_or(Error::Missing("gauge"))
+    }
+
+    /// Replaces the machine's addresses, with no moment at which one that stays is missing.
+    pub fn set_local_addresses(&mut self, addresses: &[Ipv4Addr]) -> Result<(), Error> {
+        let wanted: HashSet<_> = addresses.iter().map(Ipv4Addr::octets).collect();
+        let held: HashSet<_> = self.local_addresses.keys().collect::<Result<_, _>>()?;
+        held.difference(&wanted).try_for_each(|old| self.local_addresses.remove(old))?;
+        wanted.difference(&held).try_for_each(|new| self.local_addresses.insert(new, 1, 0))?;
+        Ok(())
+    }
+
+    /// What each CPU has counted for a port.
+    pub fn tallies(&self, port: u16) -> Result<Vec<Tally>, Error> {
+        Ok(self.tallies.get(&port.into(), 0)?.to_vec())
+    }
+
+    /// Runs the program on a frame as if it had come to the loopback device's queue 0, and returns
+    /// the verdict and the frame. Maps change as they would, but the frame goes nowhere.
+    pub fn rehearse(&mut self, frame: &[u8]) -> Result<(Verdict, Vec<u8>), Error> {
+        let mut output = vec![0; frame.len()];
+        let options = TestRunOptions {
+            data_in: Some(frame),
+            data_out: Some(&mut output),
+            ..TestRunOptions::default()
+        };
+        let result = program::<Xdp>(&mut self.object, PROGRAM)?.test_run(options)?;
+        output.truncate(result.data_size_out as usize);
+        let verdict = match result.return_value {
+            2 => Verdict::Pass,
+            4 => Verdict::Redirect,
+            _ => Verdict::Drop,
+        };
+        Ok((verdict, output))
+    }
+}
+
+impl Error {
+    /// Whether the device already has an XDP program.
+    pub fn is_occupied(&self) -> bool {
+        let code = self.cause().and_then(std::io::Error::raw_os_error);
+        matches!(code, Some(libc::EBUSY | libc::EEXIST))
+    }
+}
