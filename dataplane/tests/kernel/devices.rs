@@ -1,0 +1,139 @@
+//! Devices that come, go, change or belong to someone else.
+
+use anyhow::{Context, Result};
+use pith_bench::lab::{Wire, wait_until};
+use pith_dataplane::{WorkerSettings, ZeroCopy};
+use pith_ebpf::Steering;
+use pith_ipc::counters::Counter;
+use pith_ipc::description::SocketMode;
+
+use crate::rig::{GROUP, Plane, Star, UDP_PORT};
+
+const IFF_ALLMULTI: u32 = 0x200;
+
+/// Whether port 0 has an XDP program, and whether it takes all multicast.
+fn held(star: &Star) -> Result<(bool, bool)> {
+    let name = &star.ports[0].name;
+    let flags = star.router.sh(&format!("cat /sys/class/net/{name}/flags"))?;
+    let flags = u32::from_str_radix(flags.trim().trim_start_matches("0x"), 16)?;
+    Ok((star.router.ip(&format!("link show {name}"))?.contains("xdp"), flags & IFF_ALLMULTI != 0))
+}
+
+#[test]
+fn devices_are_left_as_they_were_and_a_restart_works_at_once() -> Result<()> {
+    let Some(star) = Star::new(&[Wire::default(); 2])? else { return Ok(()) };
+    drop(star.start()?);
+    let plane = star.start()?;
+    star.deliver(0, &[1], &[100])?;
+    assert_eq!(held(&star)?, (true, true));
+    drop(plane);
+    // A child that another test has just forked holds our descriptors until it runs its program.
+    wait_until("the device to be released", || Ok(held(&star)? == (false, false)))
+}
+
+#[test]
+fn any_device_can_be_made_anew_while_the_others_forward() -> Result<()> {
+    let Some(star) = Star::new(&[Wire::default(); 3])? else { return Ok(()) };
+    let mut plane = star.start()?;
+    let recreate = |plane: &mut Plane, index: usize, queues| {
+        let (port, host) = (&star.ports[index], &star.hosts[index]);
+        star.router.add_veth(
+            &port.name,
+            &host.node,
+            &host.name,
+            Wire { queues, ..Wire::default() },
+        )?;
+        port.configure().and(host.configure())?;
+        host.node.ip(&format!("route add default dev {}", host.name))?;
+        star.router.wait_for_carrier(&port.name).and(host.node.wait_for_carrier(&host.name))?;
+        plane.announce(index as u16, port).and(plane.settle())
+    };
+    let delete = |plane: &mut Plane, index: usize| {
+        star.router.ip(&format!("link del {}", star.ports[index].name))?;
+        plane.send(pith_ipc::Update::Port(pith_ipc::PortId(index as u16), None))?;
+        plane.wait_for_problem(index, "waiting for the device")
+    };
+    // The first port's socket is the one through which the others share their frames.
+    delete(&mut plane, 0)?;
+    star.deliver(1, &[2], &[100; 10])?;
+    plane.wait_for_count(0, Counter::PortDown, 10)?;
+    recreate(&mut plane, 0, 3)?;
+    plane.wait_until_open()?;
+    star.deliver(0, &[1, 2], &[100; 10])?;
+    plane.wait_for_every_frame()?;
+
+    (0..3).try_for_each(|index| delete(&mut plane, index))?;
+    (0..3).try_for_each(|index| recreate(&mut plane, index, 1))?;
+    plane.wait_until_open()?;
+    star.deliver(2, &[0, 1], &[100; 10])?;
+    plane.wait_for_every_frame()
+}
+
+#[test]
+fn every_queue_has_a_socket_after_their_number_changes() -> Result<()> {
+    let Some(star) = Star::new(&[Wire { queues: 4, ..Wire::default() }; 2])? else { return Ok(()) };
+    let channels = |end: &pith_bench::lab::Interface, words| {
+        end.node.sh(&format!("ethtool -L {} {words}", end.name))
+    };
+    channels(&star.hosts[0], "tx 2").and(channels(&star.ports[0], "rx 2"))?;
+    let plane = star.start()?;
+    channels(&star.ports[0], "rx 4").and(channels(&star.hosts[0], "tx 4"))?;
+    wait_until("eight sockets", || Ok(plane.describe()?.workers[0].sockets.len() == 8))?;
+    (0..16).try_for_each(|_| star.deliver(0, &[1], &[100]))?;
+    plane.wait_for_every_frame()
+}
+
+#[test]
+fn another_owners_program_is_waited_for_and_never_replaced() -> Result<()> {
+    let Some(star) = Star::new(&[Wire::default(); 2])? else { return Ok(()) };
+    let theirs = star.router.run(|| {
+        let ifindex = nix::net::if_::if_nametoindex(star.ports[0].name.as_str())?;
+        Ok(Steering::load(1, None)?.0.attach(ifindex)?)
+    })?;
+    let plane = Plane::start(&star.router, &star.settings)?;
+    plane.wait_for_problem(0, "another XDP program")?;
+    assert_eq!(plane.describe()?.ports[1].problem, None);
+    drop(theirs);
+    plane.wait_until_open()
+}
+
+#[test]
+fn a_driver_that_refuses_xdp_gets_the_generic_kind() -> Result<()> {
+    let Some(star) = Star::new(&[Wire { mtu: 9000, ..Wire::default() }, Wire::default()])? else {
+        return Ok(());
+    };
+    let plane = star.start()?;
+    let modes: Vec<_> = plane.describe()?.workers[0].sockets.iter().map(|s| s.mode).collect();
+    assert_eq!(modes, [SocketMode::Generic, SocketMode::Copy]);
+    star.deliver(0, &[1], &[18, 1472])?;
+    star.deliver(1, &[0], &[18, 1472])?;
+    star.hosts[0].sender(8)?.send_to(&[0; 8000], (GROUP, UDP_PORT))?;
+    plane.wait_for_count(0, Counter::FrameTooLong, 1)
+}
+
+#[test]
+fn a_port_that_is_down_unannounced_hurts_no_other() -> Result<()> {
+    let Some(mut star) = Star::new(&[Wire::default(); 4])? else { return Ok(()) };
+    let cpu = core_affinity::get_core_ids().context("no CPUs")?[0].id;
+    star.settings.workers = vec![WorkerSettings { tx_ring: 64, ..WorkerSettings::new(cpu) }];
+    let plane = star.start()?;
+    star.ports[1].set("down").and(star.hosts[2].set("down"))?;
+    star.deliver(0, &[3], &[100; 500])?;
+    plane.wait_for_count(1, Counter::TxRingFull, 500 - 64)?;
+    plane.wait_for_count(2, Counter::TxRefused, 500)?;
+    star.ports[1].set("up")?;
+    plane.wait_for_every_frame()
+}
+
+#[test]
+fn what_the_machine_lacks_is_named() -> Result<()> {
+    let Some(mut star) = Star::new(&[Wire::default()])? else { return Ok(()) };
+    star.settings.workers = vec![WorkerSettings::new(1023)];
+    let error = Plane::start(&star.router, &star.settings).err().context("it started")?;
+    assert!(error.to_string().contains("CPU 1023: this process may use only"), "{error}");
+
+    let cpu = core_affinity::get_core_ids().context("no CPUs")?[0].id;
+    star.settings.workers =
+        vec![WorkerSettings { zero_copy: ZeroCopy::On, ..WorkerSettings::new(cpu) }];
+    Plane::start(&star.router, &star.settings)?.wait_for_problem(0, "no zero-copy mode")
+}

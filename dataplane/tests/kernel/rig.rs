@@ -1,0 +1,210 @@
+//! A data plane on a thread of the test, with a host behind each port.
+
+use std::net::{Ipv4Addr, UdpSocket};
+use std::os::fd::AsFd;
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result, ensure};
+use pith_bench::lab::{Interface, Lab, Node, Wire, wait_for, wait_until};
+use pith_dataplane::{Error, Settings};
+use pith_ipc::channel::{Bell, UpdateSender};
+use pith_ipc::counters::Counter;
+use pith_ipc::description::Description;
+use pith_ipc::session::Client;
+use pith_ipc::{Entry, Key, LinkId, Mac, Port, PortId, Update};
+
+pub const GROUP: Ipv4Addr = Ipv4Addr::new(239, 1, 1, 1);
+pub const UDP_PORT: u16 = 5000;
+
+/// A running data plane, and a connection to it.
+pub struct Plane {
+    pub client: Client,
+    updates: UpdateSender,
+    settings: Settings,
+    stop: Bell,
+    thread: Option<JoinHandle<Result<(), Error>>>,
+}
+
+impl Plane {
+    pub fn start(node: &Node, settings: &Settings) -> Result<Self> {
+        let stop = Bell::new()?;
+        let (own_settings, own_stop) = (settings.clone(), stop.clone());
+        // A thread is born in its parent's namespaces.
+        let run = move || pith_dataplane::run(&own_settings, own_stop.as_fd());
+        let thread = node.run(|| Ok(thread::spawn(run)))?;
+        let connect = || (!thread.is_finished()).then(|| Client::connect(&settings.run_dir));
+        let Some(client) = wait_for("the data plane", || Ok(Some(connect().transpose()?)))? else {
+            return Err(thread.join().ok().and_then(Result::err).context("no error")?.into());
+        };
+        let updates = UpdateSender::new(&client.shared.region, client.shared.updates_bell.clone());
+        Ok(Self { client, updates, settings: settings.clone(), stop, thread: Some(thread) })
+    }
+
+    pub fn describe(&self) -> Result<Description> {
+        Ok(Client::connect(&self.settings.run_dir)?.description)
+    }
+
+    pub fn wait_until_open(&self) -> Result<()> {
+        wait_until("every port to open", || {
+            let ports = self.describe()?.ports;
+            ensure!(ports.iter().all(|port| port.problem.is_none()), "{ports:?}");
+            Ok(true)
+        })
+    }
+
+    pub fn wait_for_problem(&self, port: usize, words: &str) -> Result<()> {
+        wait_until(words, || {
+            let problem = self.describe()?.ports.swap_remove(port).problem;
+            ensure!(problem.as_ref().is_some_and(|text| text.contains(words)), "{problem:?}");
+            Ok(true)
+        })
+    }
+
+    pub fn send(&mut self, update: Update) -> Result<()> {
+        wait_until("room for an update", || {
+            let sent = self.updates.send(&update);
+            self.updates.notify();
+            Ok(sent.map(|()| true)?)
+        })
+    }
+
+    /// Tells the data plane about a device as it is now.
+    pub fn announce(&mut self, port: u16, interface: &Interface) -> Result<()> {
+        let number = |file| -> Result<u32> {
+            let path = format!("/sys/class/net/{}/{file}", interface.name);
+            interface.node.run(|| Ok(std::fs::read_to_string(path)?.trim().parse()?))
+        };
+        let (ifindex, mtu, mac) = (number("ifindex")?, number("mtu")?, Mac(interface.mac));
+        let state =
+            Port { ifindex, up: true, mac, mtu, subnets: vec![interface.subnet], designated: true };
+        self.send(Update::Port(PortId(port), Some(state)))
+    }
+
+    /// Waits until the manager has taken all updates so far. A worker takes its changes before any
+    /// frame.
+    pub fn settle(&mut self) -> Result<()> {
+        let refused = self.describe()?.refused_updates;
+        self.send(Update::Port(PortId(u16::MAX), None))?;
+        wait_until("the updates", || Ok(self.describe()?.refused_updates > refused))
+    }
+
+    pub fn count(&self, port: u16, counter: Counter) -> u64 {
+        self.client.shared.region.total(PortId(port), counter)
+    }
+
+    pub fn wait_for_count(&self, port: u16, counter: Counter, expected: u64) -> Result<()> {
+        wait_until(&format!("{expected} {} on port {port}", counter.name()), || {
+            ensure!(self.count(port, counter) == expected, "it is {}", self.count(port, counter));
+            Ok(true)
+        })
+    }
+
+    pub fn wait_for_every_frame(&self) -> Result<()> {
+        wait_until("every frame to be idle", || {
+            let workers = self.describe()?.workers;
+            ensure!(
+                workers.iter().all(|worker| worker.idle_frames == worker.frames),
+                "{workers:?}"
+            );
+            Ok(true)
+        })
+    }
+}
+
+impl Drop for Plane {
+    fn drop(&mut self) {
+        self.stop.ring();
+        let result = self.thread.take().map(JoinHandle::join);
+        assert!(thread::panicking() || matches!(result, Some(Ok(Ok(())))), "{result:?}");
+    }
+}
+
+/// A router with one host on each port.
+pub struct Star {
+    pub router: Node,
+    pub ports: Vec<Interface>,
+    pub hosts: Vec<Interface>,
+    pub settings: Settings,
+    pub lab: Lab,
+}
+
+impl Star {
+    /// Builds it, with no data plane yet, or says that the test cannot run.
+    pub fn new(wires: &[Wire]) -> Result<Option<Self>> {
+        let Some(lab) = Lab::for_test("pith")? else { return Ok(None) };
+        let router = lab.gateway("r")?;
+        let link =
+            |(n, wire): (usize, &Wire)| lab.link_with(&router, &lab.host(&format!("h{n}"))?, *wire);
+        let (ports, hosts): (Vec<_>, Vec<_>) =
+            wires.iter().enumerate().map(link).collect::<Result<_>>()?;
+        let settings = Settings {
+            run_dir: lab.dir().join("run"),
+            interfaces: ports.iter().map(|port| port.name.clone()).collect(),
+            ..Settings::default()
+        };
+        hosts.iter().try_for_each(|host| {
+            host.node.ip(&format!("route add default dev {}", host.name)).map(drop)
+        })?;
+        Ok(Some(Self { router, ports, hosts, settings, lab }))
+    }
+
+    /// Starts a data plane on which [`GROUP`] goes from any port to all the others.
+    pub fn start(&self) -> Result<Plane> {
+        let mut plane = Plane::start(&self.router, &self.settings)?;
+        plane.wait_until_open()?;
+        (0..).zip(&self.ports).try_for_each(|(id, port)| plane.announce(id, port))?;
+        let all: Vec<_> = (0..self.ports.len() as u16).map(LinkId).collect();
+        let entry = Entry { accept: all.clone(), outputs: all, ..Entry::default() };
+        plane.send(Update::Entry(Key::any_source(GROUP), Some(entry)))?;
+        plane.settle()?;
+        Ok(plane)
+    }
+
+    /// Sends datagrams of these sizes from one host, and checks that each of `to` gets them all,
+    /// intact and in order.
+    pub fn deliver(&self, from: usize, to: &[usize], sizes: &[usize]) -> Result<()> {
+        let members: Vec<_> =
+            to.iter().map(|host| self.hosts[*host].join(GROUP, UDP_PORT)).collect::<Result<_>>()?;
+        let sender = self.hosts[from].sender(8)?;
+        // Few enough at a time for any ring, however long the worker waits for a CPU.
+        for (round, sizes) in sizes.chunks(32).enumerate() {
+            let payloads = (round * 32..).zip(sizes).map(|(number, size)| payload(number, *size));
+            for payload in payloads.clone() {
+                sender.send_to(&payload, (GROUP, UDP_PORT))?;
+            }
+            for member in &members {
+                payloads.clone().try_for_each(|payload| expect(member, &payload))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+pub fn payload(number: usize, size: usize) -> Vec<u8> {
+    (0..size).map(|offset| (number + offset * 7) as u8).collect()
+}
+
+pub fn expect(member: &UdpSocket, payload: &[u8]) -> Result<()> {
+    let mut buffer = [0; 1 << 16];
+    let length = member.recv(&mut buffer).context("a datagram did not arrive")?;
+    ensure!(buffer[..length] == *payload, "{length} bytes came in place of {}", payload.len());
+    Ok(())
+}
+
+/// A frame with a UDP datagram, whose IP header `edit` may change.
+pub fn udp_frame(
+    source: Ipv4Addr,
+    to: Ipv4Addr,
+    payload: &[u8],
+    edit: impl FnOnce(&mut etherparse::Ipv4Header),
+) -> Result<Vec<u8>> {
+    let mut ip =
+        etherparse::Ipv4Header::new(0, 8, etherparse::IpNumber::UDP, source.octets(), to.octets())?;
+    edit(&mut ip);
+    let mut frame = Vec::new();
+    etherparse::PacketBuilder::ethernet2([2; 6], Mac::of_group(to).0)
+        .ip(etherparse::IpHeaders::Ipv4(ip, Default::default()))
+        .udp(UDP_PORT, UDP_PORT)
+        .write(&mut frame, payload)?;
+    Ok(frame)
+}
