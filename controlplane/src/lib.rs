@@ -6,10 +6,13 @@
 
 pub mod bfd;
 pub mod bootstrap;
+mod cache;
+pub mod cbt;
 pub mod igmp;
 pub mod network;
 mod packet;
 mod reader;
+mod router;
 pub mod settings;
 pub mod status;
 mod tally;
@@ -17,6 +20,7 @@ mod time;
 mod timers;
 
 pub use packet::{Packet, Protocol};
+pub use router::{Cursor, Router};
 pub use tally::Tally;
 pub use time::Time;
 pub use timers::Timers;

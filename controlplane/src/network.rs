@@ -62,6 +62,27 @@ pub struct Neighbor {
     pub address: Ipv4Addr,
 }
 
+/// What a tree may have as its parent or child: a whole port, or one peer on a port that has no
+/// multicast.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Link {
+    /// The port.
+    pub port: PortId,
+    /// The peer.
+    pub peer: Option<Ipv4Addr>,
+}
+
+impl From<PortId> for Link {
+    fn from(port: PortId) -> Self {
+        Self { port, peer: None }
+    }
+}
+
+/// Every prefix that contains `prefix`, longest first.
+pub fn covering(prefix: Ipv4Net) -> impl Iterator<Item = Ipv4Net> {
+    std::iter::successors(Some(prefix), Ipv4Net::supernet)
+}
+
 /// A routing table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {
@@ -152,6 +173,15 @@ impl Network {
         self.macs.get(&neighbor).copied()
     }
 
+    /// The routers on a port that some route leads through, perhaps more than once.
+    pub fn gateways(&self, port: PortId) -> impl Iterator<Item = Ipv4Addr> {
+        self.routes
+            .values()
+            .flatten()
+            .filter(move |path| path.port == Some(port))
+            .filter_map(|path| path.gateway)
+    }
+
     /// The next hops that a tree may take towards `destination`, best first.
     pub fn tree_hops(&self, destination: Ipv4Addr) -> Vec<Neighbor> {
         let hops = self.hops(Table::Multicast, destination);
@@ -166,15 +196,19 @@ impl Network {
     /// The usable hops of the longest route that is alive. That route may have none: it discards,
     /// or leaves by a device that is not configured.
     fn hops(&self, table: Table, destination: Ipv4Addr) -> Option<Vec<Neighbor>> {
-        let prefixes = (0..=32).rev().filter_map(|len| Ipv4Net::new(destination, len).ok());
-        prefixes.filter_map(|prefix| self.routes.get(&(table, prefix.trunc()))).find_map(|paths| {
-            let hop = |path: &Path| {
-                Some(Neighbor { port: path.port?, address: path.gateway.unwrap_or(destination) })
-            };
-            let alive =
-                |hop: &Neighbor| self.address(hop.port).is_some() && !self.failed.contains(hop);
-            let hops: Vec<Neighbor> = paths.iter().filter_map(hop).filter(alive).collect();
-            (!hops.is_empty() || paths.iter().any(|path| path.port.is_none())).then_some(hops)
-        })
+        covering(destination.into())
+            .filter_map(|prefix| self.routes.get(&(table, prefix)))
+            .find_map(|paths| {
+                let hop = |path: &Path| {
+                    Some(Neighbor {
+                        port: path.port?,
+                        address: path.gateway.unwrap_or(destination),
+                    })
+                };
+                let alive =
+                    |hop: &Neighbor| self.address(hop.port).is_some() && !self.failed.contains(hop);
+                let hops: Vec<Neighbor> = paths.iter().filter_map(hop).filter(alive).collect();
+                (!hops.is_empty() || paths.iter().any(|path| path.port.is_none())).then_some(hops)
+            })
     }
 }

@@ -2,7 +2,13 @@
 
 use std::net::Ipv4Addr;
 
+use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
+
+/// A prefix as the reports write it: a single address has no length.
+pub fn prefix(prefix: Ipv4Net) -> String {
+    if prefix.prefix_len() == 32 { prefix.addr().to_string() } else { prefix.to_string() }
+}
 
 /// A configured interface.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,7 +34,7 @@ pub struct Interface {
 }
 
 /// A tree or a static route.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Group {
     /// A bare address or a prefix; `0.0.0.0` stands for all the groups of `core`.
     pub group: String,
@@ -36,7 +42,7 @@ pub struct Group {
     pub source: Option<String>,
     /// `(*,G)`, `(S,G)`, `(*,Core)` or `static`.
     pub kind: String,
-    /// `core`, `on-tree`, `joining`, `no-route` or `static`.
+    /// `core`, `on-tree`, `joining`, `no-route`, `no-core` or `static`.
     pub state: String,
     /// The tree's core.
     pub core: Option<Ipv4Addr>,
@@ -94,6 +100,24 @@ pub struct Neighbor {
     pub last_heard: Option<f64>,
     /// The state of its BFD session.
     pub bfd: Option<String>,
+}
+
+impl Neighbor {
+    /// A router of which only the address is known.
+    pub fn unknown(interface: &str, address: Ipv4Addr) -> Self {
+        let (version, preference, last_heard, bfd) = Default::default();
+        let interface = interface.to_owned();
+        Self {
+            interface,
+            address,
+            version,
+            version_mismatch: false,
+            preference,
+            is_dr: false,
+            last_heard,
+            bfd,
+        }
+    }
 }
 
 /// A core for a range of groups.

@@ -1,0 +1,340 @@
+//! What the data plane should hold, and what it has yet to be told.
+//!
+//! The protocols state entries in their own terms ([`Forwarding`]). This module keeps the whole
+//! desired state and a queue of the parts that have changed, each at most once. An update is built
+//! only when the ring has room for it, so back-pressure costs bounded memory and loses nothing, and
+//! a resynchronisation is just queueing everything.
+
+mod adjacencies;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use hashbrown::HashSet;
+use ipnet::Ipv4Net;
+use pith_ipc::{Entry, Key, LinkId, Port, PortId, Rendezvous, Update};
+
+use self::adjacencies::{Adjacencies, Hop};
+use crate::network::{Link, Neighbor, Network};
+
+/// A cache entry, as [`Entry`] describes it, with links named by address.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Forwarding {
+    /// The links from which datagrams are taken.
+    pub accept: BTreeSet<Link>,
+    /// The links that get a copy.
+    pub outputs: BTreeSet<Link>,
+    /// What becomes of local senders on other ports.
+    pub senders: Senders,
+    /// The ports on which another router picks the local senders up.
+    pub carried: BTreeSet<PortId>,
+    /// Whether tunnelled datagrams are taken.
+    pub decapsulate: bool,
+}
+
+/// The fate of a local sender whose port is not on the tree.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Senders {
+    /// Dropped.
+    #[default]
+    Drop,
+    /// Put on the tree.
+    Forward,
+    /// Encapsulated to this router.
+    Tunnel(Ipv4Addr),
+}
+
+/// A part of the state that one update carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Item {
+    SyncBegin,
+    LocalAddresses,
+    Port(PortId),
+    Adjacency(LinkId),
+    Rendezvous(Ipv4Net),
+    Entry(Key),
+    SyncEnd,
+}
+
+/// The items that have changed, in the order in which they first did.
+#[derive(Debug, Default)]
+struct Backlog {
+    order: VecDeque<Item>,
+    /// For each, whether the data plane holds an older value.
+    held: BTreeMap<Item, bool>,
+}
+
+impl Backlog {
+    fn push(&mut self, item: Item, held: bool) {
+        self.held.entry(item).or_insert_with(|| {
+            self.order.push_back(item);
+            held
+        });
+    }
+
+    fn pop(&mut self) -> Option<(Item, bool)> {
+        let item = self.order.pop_front()?;
+        if self.order.is_empty() {
+            self.order.shrink_to(64);
+        }
+        self.held.remove_entry(&item)
+    }
+}
+
+/// The data plane's desired state.
+#[derive(Debug, Default)]
+pub struct Cache {
+    capacity: usize,
+    local: Vec<Ipv4Addr>,
+    ports: BTreeMap<PortId, Port>,
+    rendezvous: BTreeMap<Ipv4Net, Rendezvous>,
+    entries: BTreeMap<Key, Arc<Entry>>,
+    /// The entries for which there is no room yet.
+    overflow: BTreeMap<Key, Arc<Entry>>,
+    /// Most groups have one of a few entries.
+    shared: HashSet<Arc<Entry>>,
+    adjacencies: Adjacencies,
+    backlog: Backlog,
+    /// How many entries the data plane holds by now.
+    installed: usize,
+}
+
+impl Cache {
+    /// An empty cache for `capacity` entries.
+    pub fn new(capacity: usize) -> Self {
+        Self { capacity, ..Self::default() }
+    }
+
+    /// The entries in the cache, and those that wait for room.
+    pub fn size(&self) -> (usize, usize) {
+        (self.entries.len(), self.overflow.len())
+    }
+
+    pub fn set_port(&mut self, id: PortId, port: Option<Port>) {
+        if self.ports.get(&id) != port.as_ref() {
+            self.ports.remove(&id);
+            self.ports.extend(port.map(|port| (id, port)));
+            self.backlog.push(Item::Port(id), true);
+        }
+    }
+
+    pub fn set_rendezvous(&mut self, ranges: &BTreeMap<Ipv4Net, Rendezvous>) {
+        for range in ranges.keys().chain(self.rendezvous.keys()) {
+            if ranges.get(range) != self.rendezvous.get(range) {
+                self.backlog.push(Item::Rendezvous(*range), true);
+            }
+        }
+        self.rendezvous = ranges.clone();
+    }
+
+    /// Follows a change in the kernel's addresses, routes or neighbours.
+    pub fn follow(&mut self, network: &Network) {
+        if !network.local_addresses().iter().eq(&self.local) {
+            self.local = network.local_addresses().iter().copied().collect();
+            self.backlog.push(Item::LocalAddresses, true);
+        }
+        for link in self.adjacencies.follow(network) {
+            self.backlog.push(Item::Adjacency(link), true);
+        }
+    }
+
+    /// The neighbours whose Ethernet addresses the entries need.
+    pub fn next_hops(&self) -> Vec<Neighbor> {
+        self.adjacencies.next_hops()
+    }
+
+    /// One that has only now become needed.
+    pub fn poll_resolve(&mut self) -> Option<Neighbor> {
+        self.adjacencies.poll_resolve()
+    }
+
+    /// Replaces all the entries whose group prefix is exactly `group`. Longer sources go first and
+    /// removals last, so that a filtered source never slips through in between.
+    pub fn set_flows(
+        &mut self,
+        network: &Network,
+        group: Ipv4Net,
+        flows: BTreeMap<Ipv4Net, Forwarding>,
+    ) {
+        let key = |source| Key::Flow { group, source };
+        let all = key(Ipv4Net::default())..=key(Ipv4Addr::BROADCAST.into());
+        let old =
+            self.entries.range(all.clone()).chain(self.overflow.range(all)).map(|(key, _)| *key);
+        let stale: Vec<Key> = old
+            .filter(|old| !matches!(old, Key::Flow { source, .. } if flows.contains_key(source)))
+            .collect();
+        for (source, forwarding) in flows.into_iter().rev() {
+            self.set(network, key(source), Some(forwarding));
+        }
+        for key in stale {
+            self.set(network, key, None);
+        }
+    }
+
+    pub fn set(&mut self, network: &Network, key: Key, forwarding: Option<Forwarding>) {
+        let new = forwarding.map(|forwarding| self.share(network, forwarding));
+        let old = match new {
+            Some(new)
+                if self.entries.len() >= self.capacity && !self.entries.contains_key(&key) =>
+            {
+                self.overflow.insert(key, new)
+            }
+            Some(new) => {
+                let old = self.entries.insert(key, Arc::clone(&new));
+                if old.as_ref().is_none_or(|old| !Arc::ptr_eq(old, &new)) {
+                    self.backlog.push(Item::Entry(key), old.is_some());
+                }
+                old
+            }
+            None => self.remove(key),
+        };
+        if let Some(old) = old.filter(|old| Arc::strong_count(old) == 2) {
+            self.shared.remove(&old);
+            for link in adjacencies::named_by(&old).filter(|link| self.adjacencies.release(*link)) {
+                self.backlog.push(Item::Adjacency(link), true);
+            }
+        }
+    }
+
+    fn remove(&mut self, key: Key) -> Option<Arc<Entry>> {
+        let Some(old) = self.entries.remove(&key) else { return self.overflow.remove(&key) };
+        self.backlog.push(Item::Entry(key), true);
+        if let Some((key, entry)) = self.overflow.pop_first() {
+            self.entries.insert(key, entry);
+            self.backlog.push(Item::Entry(key), false);
+        }
+        Some(old)
+    }
+
+    /// The one copy of the entry that `forwarding` describes.
+    fn share(&mut self, network: &Network, forwarding: Forwarding) -> Arc<Entry> {
+        let mut number = |hop: Hop| {
+            let (link, is_new) = self.adjacencies.number(network, hop)?;
+            if is_new {
+                self.backlog.push(Item::Adjacency(link), true);
+            }
+            Some(link)
+        };
+        let mut numbers = |links: &BTreeSet<Link>| {
+            let id = |link: &Link| match link.peer {
+                Some(address) => number(Hop::Peer(Neighbor { port: link.port, address })),
+                None => Some(link.port.into()),
+            };
+            links.iter().filter_map(id).collect::<BTreeSet<LinkId>>().into_iter().collect()
+        };
+        let (accept, outputs) = (numbers(&forwarding.accept), numbers(&forwarding.outputs));
+        let senders = match forwarding.senders {
+            Senders::Drop => pith_ipc::Senders::Drop,
+            Senders::Forward => pith_ipc::Senders::Forward,
+            Senders::Tunnel(core) => {
+                number(Hop::Tunnel(core)).map(pith_ipc::Senders::Tunnel).unwrap_or_default()
+            }
+        };
+        let carried = forwarding.carried.into_iter().collect();
+        let entry =
+            Entry { accept, outputs, senders, carried, decapsulate: forwarding.decapsulate };
+        if let Some(shared) = self.shared.get(&entry) {
+            return Arc::clone(shared);
+        }
+        adjacencies::named_by(&entry).for_each(|link| self.adjacencies.hold(link));
+        Arc::clone(self.shared.get_or_insert(Arc::new(entry)))
+    }
+
+    /// Queues the whole state for a data plane of `ports` ports about which nothing is known.
+    pub fn resynchronise(&mut self, ports: usize) {
+        (self.backlog, self.installed) = (Backlog::default(), 0);
+        let items = [Item::SyncBegin, Item::LocalAddresses]
+            .into_iter()
+            .chain(self.adjacencies.links().map(Item::Adjacency))
+            .chain(self.entries.keys().rev().copied().map(Item::Entry))
+            .chain(self.rendezvous.keys().copied().map(Item::Rendezvous))
+            .chain((0..ports as u16).map(|port| Item::Port(PortId(port))))
+            .chain([Item::SyncEnd]);
+        items.for_each(|item| self.backlog.push(item, false));
+    }
+
+    /// The next update.
+    pub fn poll_update(&mut self) -> Option<Update> {
+        loop {
+            return Some(match self.backlog.pop()? {
+                (Item::SyncBegin, _) => Update::SyncBegin,
+                (Item::SyncEnd, _) => Update::SyncEnd,
+                (Item::LocalAddresses, _) => Update::LocalAddresses(self.local.clone()),
+                (Item::Port(id), _) => Update::Port(id, self.ports.get(&id).cloned()),
+                (Item::Adjacency(link), _) => Update::Adjacency(link, self.adjacencies.get(link)),
+                (Item::Rendezvous(range), _) => {
+                    Update::Rendezvous(range, self.rendezvous.get(&range).cloned())
+                }
+                (Item::Entry(key), held) => {
+                    let entry = self.entries.get(&key).map(|entry| Entry::clone(entry));
+                    if entry.is_some() && !held && self.installed >= self.capacity {
+                        // The removal that makes room for it is further back in the queue.
+                        self.backlog.push(Item::Entry(key), false);
+                        continue;
+                    }
+                    self.installed =
+                        self.installed + usize::from(entry.is_some()) - usize::from(held);
+                    Update::Entry(key, entry)
+                }
+            });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn key(number: u8) -> Key {
+        Key::any_source(Ipv4Addr::new(239, 0, 0, number))
+    }
+
+    fn to(port: u16) -> Option<Forwarding> {
+        Some(Forwarding { outputs: [PortId(port).into()].into(), ..Forwarding::default() })
+    }
+
+    fn drain(cache: &mut Cache) -> Vec<(Key, Option<u16>)> {
+        let entry = |update| match update {
+            Update::Entry(key, entry) => Some((key, entry.map(|entry| entry.outputs[0].0))),
+            _ => None,
+        };
+        std::iter::from_fn(|| cache.poll_update()).filter_map(entry).collect()
+    }
+
+    #[test]
+    fn changes_coalesce_and_repeats_cost_nothing() {
+        let (mut cache, network) = (Cache::new(8), Network::default());
+        for port in 0..100 {
+            cache.set(&network, key(1), to(port));
+        }
+        assert_eq!(drain(&mut cache), [(key(1), Some(99))]);
+        cache.set(&network, key(1), to(99));
+        assert_eq!((drain(&mut cache), cache.shared.len()), (vec![], 1));
+    }
+
+    #[test]
+    fn an_entry_waits_for_room_and_follows_the_removal_that_makes_it() {
+        let (mut cache, network) = (Cache::new(1), Network::default());
+        cache.set(&network, key(1), to(1));
+        cache.set(&network, key(2), to(2));
+        assert_eq!((drain(&mut cache), cache.size()), (vec![(key(1), Some(1))], (1, 1)));
+        cache.set(&network, key(1), None);
+        assert_eq!(drain(&mut cache), [(key(1), None), (key(2), Some(2))]);
+    }
+
+    #[test]
+    fn a_tunnel_lives_as_long_as_an_entry_names_it() {
+        let (mut cache, network) = (Cache::new(8), Network::default());
+        let tunnel = Forwarding {
+            senders: Senders::Tunnel(Ipv4Addr::new(192, 0, 2, 1)),
+            ..Forwarding::default()
+        };
+        cache.set(&network, key(1), Some(tunnel.clone()));
+        cache.set(&network, key(2), Some(tunnel));
+        cache.set(&network, key(1), None);
+        assert_eq!(cache.adjacencies.links().count(), 1);
+        cache.set(&network, key(2), None);
+        assert_eq!((cache.adjacencies.links().count(), cache.shared.len()), (0, 0));
+    }
+}

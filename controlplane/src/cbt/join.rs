@@ -1,0 +1,318 @@
+//! JOIN_REQUEST and JOIN_ACK (RFC 2189, 4.2 and 4.3; version 3, 5.2 and 5.3).
+
+use std::net::Ipv4Addr;
+
+use super::lan::Upstream;
+use super::lineage::Lineage;
+use super::scope::{ANY, Groups, Scope};
+use super::tree::{Asked, Child, Origin, Purpose, Tree, Uplink, Wish, push_exact};
+use super::wire::Request;
+use super::{Cbt, Context, Counter, Sender};
+use crate::Time;
+use crate::network::Link;
+use crate::settings::Version;
+
+impl Cbt {
+    pub(super) fn handle_join(
+        &mut self,
+        cx: Context,
+        from: Sender,
+        core: Ipv4Addr,
+        request: &Request,
+    ) {
+        for &scope in
+            request.scopes.iter().filter(|scope| !scope.groups.is_within(&request.options.excluded))
+        {
+            if request.options.probe.is_some() {
+                self.handle_probe(cx, from, core, scope, request);
+            } else if from.multicast
+                && scope.groups.single().is_none()
+                && self.dr(from.link.port) == Some(from.address)
+            {
+                self.make_way(cx.now, from.link, scope.groups);
+            } else {
+                self.overhear_join(cx.now, from, scope);
+                self.consider_join(cx, from, core, scope, request);
+            }
+        }
+    }
+
+    /// A sibling's join does the work of our own override, and ends our own quit.
+    fn overhear_join(&mut self, now: Time, from: Sender, scope: Scope) {
+        let postponed = now + self.override_interval();
+        let uplink =
+            self.forest.touch(scope.groups).and_then(|tree| tree.uplink(from.link, scope.source));
+        match uplink.and_then(|uplink| uplink.exchange.as_mut()) {
+            Some(exchange) if exchange.purpose == Purpose::Override && from.multicast => {
+                exchange.due = exchange.due.max(postponed);
+            }
+            None if self.version == Version::V2 && from.multicast => {
+                self.outbox.cancel_quits(from.link, scope, |_| false)
+            }
+            _ => {}
+        }
+    }
+
+    fn consider_join(
+        &mut self,
+        cx: Context,
+        from: Sender,
+        core: Ipv4Addr,
+        scope: Scope,
+        request: &Request,
+    ) {
+        let (link, groups) = (from.link, scope.groups);
+        let is_parent = Lineage::of(&self.forest, groups, Some(core)).has_branch(link);
+        if from.multicast && !is_parent && !self.is_designated(link.port) {
+            return;
+        }
+        if self.forest.len() >= self.max_trees && self.forest.get(groups).is_none() {
+            return self.counters.count(Counter::TooManyTrees);
+        }
+        let mut tree = self.forest.check_out(groups);
+        if self.agree_on_core(cx, groups, &mut tree, core) {
+            let asked = Asked { originator: request.originator, options: request.options.clone() };
+            let upstream = if is_parent {
+                Upstream::Ourselves
+            } else {
+                self.broker(cx, from, groups, &mut tree)
+            };
+            if upstream != Upstream::Ourselves {
+                self.redirect(cx, scope, &mut tree, (link, upstream), asked);
+            } else if cx.network.is_local(request.originator) {
+                self.counters.count(Counter::JoinLooped);
+            } else {
+                self.adopt(cx.now, from, scope, &mut tree, asked);
+            }
+        }
+        self.settle_tree(cx, groups, tree);
+    }
+
+    /// Whether a join towards `core` may go on. Transit routers follow the join's target. While
+    /// learned cores change, a join must not end on the tree that its sender has just left.
+    fn agree_on_core(
+        &mut self,
+        cx: Context,
+        groups: Groups,
+        tree: &mut Tree,
+        core: Ipv4Addr,
+    ) -> bool {
+        let in_use = !tree.uplinks.is_empty() || tree.children.iter().any(Child::is_ours);
+        let same = |old| old == core || (cx.network.is_local(old) && cx.network.is_local(core));
+        match tree.core {
+            Some(old) if same(old) => return true,
+            Some(_) if in_use && !(self.learns_cores && self.core_of(groups) == Some(core)) => {
+                self.counters.count(Counter::CoreMismatch);
+                return !self.learns_cores;
+            }
+            _ => self.move_to_core(cx, groups, tree, core),
+        }
+        true
+    }
+
+    /// Who should take a join from a link that is not our child.
+    fn broker(&mut self, cx: Context, from: Sender, groups: Groups, tree: &mut Tree) -> Upstream {
+        // A router that joins over the LAN does not carry it. By unicast it also hands it back.
+        let is_senders = |link: Link, router: Ipv4Addr| link == from.link && router == from.address;
+        tree.carriers.retain(|carrier| from.multicast || !is_senders(carrier.link, carrier.router));
+        for carrier in
+            tree.carriers.iter_mut().filter(|carrier| is_senders(carrier.link, carrier.router))
+        {
+            carrier.confirmed = false;
+        }
+        // Our own route may lead round to the sender, so that no join of ours is ever answered.
+        // The sender's view of the routes then gets its turn.
+        let patience = self.timers.rtx_interval * 5 / 2;
+        let is_stuck = |uplink: &Uplink| {
+            !uplink.is_anchor()
+                && uplink.joining().is_some_and(|join| cx.now >= join.began + patience)
+        };
+        match self.upstream_of(cx, groups, tree, from.link) {
+            Upstream::Ourselves
+                if from.multicast
+                    && self.is_shared(from.link)
+                    && tree.uplinks.iter().any(is_stuck) =>
+            {
+                tree.children.retain(|child| !(child.is_router() && child.link == from.link));
+                Upstream::Router(from.address)
+            }
+            upstream => upstream,
+        }
+    }
+
+    /// Records a join as ours to answer.
+    fn adopt(&mut self, now: Time, from: Sender, scope: Scope, tree: &mut Tree, asked: Asked) {
+        let (link, source, origin) = (from.link, scope.source, Origin::Router(from.address));
+        let wish = if asked.options.unidirectional { Wish::Send } else { Wish::Receive };
+        if self.outbox.cancel_flushes(link, scope, tree.core) && self.is_shared(link) {
+            tree.suspect = true;
+        }
+        if wish == Wish::Receive {
+            tree.children.retain(|c| {
+                !(c.is_routers_on(link, source) && c.wish == Wish::Send && c.origin == origin)
+            });
+            self.lift_prunes(now, from, scope, tree, &asked);
+        } else {
+            // It prunes the child (5.3.1), but a sibling may object, as to a quit.
+            self.prune_child(now, from, scope, tree);
+        }
+        let is_it = |c: &Child| {
+            c.is_routers_on(link, source)
+                && c.wish == wish
+                && (wish == Wish::Receive || c.origin == origin)
+        };
+        let child = match tree.children.iter().position(is_it) {
+            Some(index) => &mut tree.children[index],
+            None => push_exact(&mut tree.children, Child::new(now, link, source, origin, wish)),
+        };
+        (child.origin, child.refreshed, child.leaving) = (origin, now, Time::NEVER);
+        child.unacknowledged = Some(Box::new(asked));
+    }
+
+    /// A full join asks for all of its scope but what it excludes, whatever was pruned before.
+    fn lift_prunes(
+        &mut self,
+        now: Time,
+        from: Sender,
+        scope: Scope,
+        tree: &mut Tree,
+        asked: &Asked,
+    ) {
+        let (link, excluded) = (from.link, &asked.options.excluded);
+        let is_inside = |child: &Child| {
+            child.is_router() && child.link == link && scope.source.contains(&child.source)
+        };
+        let is_cut = |child: &Child| {
+            is_inside(child) && (child.wish == Wish::Prune || child.leaving != Time::NEVER)
+        };
+        let lift = |tree: &mut Tree| {
+            tree.children.retain(|child| !(is_inside(child) && child.wish == Wish::Prune));
+            tree.children
+                .iter_mut()
+                .filter(|child| is_inside(child))
+                .for_each(|child| child.leaving = Time::NEVER);
+        };
+        let was_receiving = tree.routers(link, scope.source, Wish::Receive).is_some();
+        lift(tree);
+        for narrow in self
+            .forest
+            .narrower(scope.groups)
+            .into_iter()
+            .filter(|narrow| !narrow.is_within(excluded))
+        {
+            if self.forest.get(narrow).is_some_and(|tree| tree.children.iter().any(is_cut)) {
+                self.forest.edit(narrow).map(lift);
+            }
+        }
+        for groups in excluded.iter().copied().map(Groups::Range) {
+            if !scope.groups.is_wider_than(groups, tree.core) || self.forest.len() >= self.max_trees
+            {
+                continue;
+            }
+            let leaving = if was_receiving { self.quit_takes_effect(now, from) } else { now };
+            let narrow = self.forest.plant(groups);
+            narrow.core = narrow.core.or(tree.core);
+            if narrow.routers(link, scope.source, Wish::Prune).is_none()
+                && !narrow.has_routers(link)
+            {
+                let wish = if leaving == now { Wish::Prune } else { Wish::Receive };
+                let child = Child::new(now, link, scope.source, Origin::Router(from.address), wish);
+                push_exact(&mut narrow.children, child).leave_at(leaving);
+            }
+        }
+    }
+
+    pub(super) fn handle_ack(&mut self, cx: Context, from: Sender, ack: &Request) {
+        for scope in self.expand_wildcards(from.link, &ack.scopes, Some(ack.originator)) {
+            let vouched = cx.now + self.timers.group_expire_time * 2;
+            if let Some(carrier) = self.hear_parent(cx, from, scope) {
+                (carrier.promised, carrier.vouched) = (Time::ZERO, vouched);
+            }
+            let uplink = self
+                .forest
+                .touch(scope.groups)
+                .and_then(|tree| tree.uplink(from.link, scope.source));
+            let answers = |uplink: &Uplink| match uplink.wish {
+                Wish::Receive => !ack.options.unidirectional,
+                // The parent knows a uni-directional child by its address, so it must be our ack.
+                Wish::Send => {
+                    ack.options.unidirectional
+                        && uplink
+                            .joining()
+                            .is_some_and(|join| join.originator == Some(ack.originator))
+                }
+                Wish::Prune => false,
+            };
+            if uplink.is_some_and(|uplink| uplink.exchange.is_some() && answers(uplink)) {
+                self.anchor(cx, from, scope);
+            } else if from.multicast {
+                // A sibling's uni-directional join, or its exclusions, prune the link like a quit.
+                let excluded = ack
+                    .options
+                    .excluded
+                    .iter()
+                    .map(|range| Scope { groups: Groups::Range(*range), ..scope });
+                for pruned in excluded.chain(ack.options.unidirectional.then_some(scope)) {
+                    self.override_quit(cx.now, from.link, pruned, Wish::Receive);
+                }
+            }
+        }
+    }
+
+    /// Completes a join or an override.
+    fn anchor(&mut self, cx: Context, from: Sender, scope: Scope) {
+        let link = from.link;
+        let Some(tree) = self.forest.edit(scope.groups) else { return };
+        let suspect = tree.parent == Some(link) && std::mem::take(&mut tree.suspect);
+        if let Some(uplink) = tree.uplink(link, scope.source) {
+            (uplink.router, uplink.exchange) = (Some(from.address), None);
+            uplink.asked = cx.now;
+            uplink.refresh(cx.now);
+        }
+        self.start_echoes(cx.now, link);
+        if suspect {
+            self.send_probe(link, from.address, scope);
+        }
+        // Our join has lifted the prunes inside it.
+        let pruned = |tree: &Tree| {
+            tree.uplinks.iter().any(|uplink| uplink.link == link && uplink.wish == Wish::Prune)
+        };
+        for groups in self.forest.narrower(scope.groups).into_iter().chain([scope.groups]) {
+            if self.forest.get(groups).is_some_and(pruned) {
+                let uplinks =
+                    self.forest.edit(groups).into_iter().flat_map(|tree| &mut tree.uplinks);
+                uplinks.filter(|uplink| uplink.link == link).for_each(Uplink::prune_again);
+            }
+        }
+    }
+
+    /// In version 2 only a join names the core of its wildcard. Elsewhere it stands for our (*,Core)
+    /// states on the link; in an ack, for those that wait for `originator`'s join or for none.
+    pub(super) fn expand_wildcards(
+        &self,
+        link: Link,
+        scopes: &[Scope],
+        originator: Option<Ipv4Addr>,
+    ) -> Vec<Scope> {
+        let mut expanded: Vec<Scope> =
+            scopes.iter().copied().filter(|scope| *scope != Scope::WILDCARD).collect();
+        if expanded.len() < scopes.len() {
+            let is_meant = |tree: &Tree| {
+                let mut joins = tree
+                    .uplinks
+                    .iter()
+                    .filter(|uplink| uplink.link == link)
+                    .filter_map(Uplink::joining);
+                tree.links().any(|other| other == link)
+                    && joins.all(|join| originator.is_none() || join.originator == originator)
+            };
+            let cores = self
+                .forest
+                .whole_cores()
+                .into_iter()
+                .filter(|groups| self.forest.get(*groups).is_some_and(is_meant));
+            expanded.extend(cores.map(|groups| Scope { groups, source: ANY }));
+        }
+        expanded
+    }
+}

@@ -1,0 +1,301 @@
+//! One upstream router per LAN.
+//!
+//! Two routers that both have a LAN as their child form a loop. So the right to take a LAN is a
+//! token. The DR holds it, and a unicast join passes it on; a router whose own way up leads back
+//! over the LAN passes it on again. Whoever has passed it remembers to whom, as a [`Carrier`], and
+//! sends later joins the same way even if its routes change. Acks and echo replies confirm a
+//! carrier. It is forgotten on its flush, on its failure, or when a quit draws no reaction.
+//!
+//! Should a LAN get two parents all the same, as when two DRs meet, they overhear each other and
+//! the higher address yields.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+use super::lineage::Lineage;
+use super::outbox::Listing;
+use super::scope::{Groups, Scope};
+use super::settle::Route;
+use super::tree::{Asked, Carrier, Child, Streak, Tree, push_exact};
+use super::wire::{Message, Request};
+use super::{Cbt, Context, Counter, Sender};
+use crate::Time;
+use crate::network::Link;
+
+/// How many unanswered joins for one tree are passed on in half of RTX_INTERVAL.
+const MAX_REDIRECTS: u8 = 6;
+
+/// Who is to be a link's upstream router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Upstream {
+    Ourselves,
+    Router(Ipv4Addr),
+    /// Nobody, until we know whether the last one has gone.
+    Doubtful,
+    /// Nobody, until those that carry parts of these groups have let go.
+    Contested,
+}
+
+impl Cbt {
+    /// Whom we would choose, were the link free.
+    fn preferred(&mut self, cx: Context, groups: Groups, tree: &Tree, link: Link) -> Upstream {
+        match self.way_up(cx, groups, tree) {
+            Route::Via(hop) if self.link_to(hop) == link => Upstream::Router(hop.address),
+            _ => Upstream::Ourselves,
+        }
+    }
+
+    pub(super) fn upstream_of(
+        &mut self,
+        cx: Context,
+        groups: Groups,
+        tree: &Tree,
+        link: Link,
+    ) -> Upstream {
+        let preferred = self.preferred(cx, groups, tree, link);
+        let lineage = Lineage::new(&self.forest, groups, tree);
+        let carriers = lineage.carriers().filter(|carrier| carrier.link == link);
+        let upstream = match carriers.max_by_key(|c| (!c.challenged, c.confirmed, c.deadline)) {
+            Some(c) if c.challenged && preferred != Upstream::Router(c.router) => {
+                Upstream::Doubtful
+            }
+            Some(carrier) => Upstream::Router(carrier.router),
+            None => preferred,
+        };
+        let differs = |carrier: &Carrier| {
+            carrier.link == link && upstream != Upstream::Router(carrier.router)
+        };
+        let contested = self.is_designated(link.port)
+            && upstream != Upstream::Doubtful
+            && (self.forest.narrower(groups).into_iter())
+                .filter_map(|narrow| self.forest.get(narrow))
+                .any(|narrow| narrow.carriers.iter().any(differs));
+        if contested { Upstream::Contested } else { upstream }
+    }
+
+    /// Passes a join back over the link that it came from.
+    pub(super) fn redirect(
+        &mut self,
+        cx: Context,
+        scope: Scope,
+        tree: &mut Tree,
+        to: (Link, Upstream),
+        asked: Asked,
+    ) {
+        let window = self.timers.rtx_interval / 2;
+        if to.0.peer.is_some() || tree.redirects.count(cx.now, window) >= MAX_REDIRECTS {
+            return self.counters.count(Counter::JoinLooped);
+        }
+        tree.redirects.extend(cx.now, window);
+        self.counters.count(Counter::JoinRedirected);
+        self.pass_join(cx, scope, tree, to, asked);
+    }
+
+    /// Sends a join to a LAN's upstream router, and remembers that it may now take the LAN.
+    pub(super) fn pass_join(
+        &mut self,
+        cx: Context,
+        scope: Scope,
+        tree: &mut Tree,
+        (link, upstream): (Link, Upstream),
+        asked: Asked,
+    ) {
+        let router = match upstream {
+            Upstream::Router(router) => router,
+            // A DR multicasts no other join, so this one tells the narrower carriers to let go.
+            Upstream::Contested => return self.emit_join(link, None, scope, tree, asked),
+            Upstream::Ourselves | Upstream::Doubtful => return,
+        };
+        let is_preferred = self.preferred(cx, scope.groups, tree, link) == upstream;
+        let patience = cx.now + self.timers.join_timeout;
+        let carrier = tree.carrier(link, scope.source, router, patience);
+        carrier.promised = cx.now + self.timers.holdtime;
+        if is_preferred {
+            (carrier.deadline, carrier.challenged) = (carrier.deadline.max(patience), false);
+            self.outbox.cancel_quits(link, scope, |_| false);
+        } else {
+            carrier.deadline = carrier.deadline.min(patience);
+        }
+        self.emit_join(link, Some(router), scope, tree, asked);
+    }
+
+    pub(super) fn emit_join(
+        &mut self,
+        link: Link,
+        to: Option<Ipv4Addr>,
+        scope: Scope,
+        tree: &Tree,
+        asked: Asked,
+    ) {
+        if let Some(core) = tree.core {
+            let request = Request {
+                scopes: vec![scope],
+                originator: asked.originator,
+                options: asked.options,
+            };
+            self.outbox.send(link, to, Message::Join(core, request));
+        }
+    }
+
+    /// Obeys the DR's order to let go of a LAN for the groups inside `groups`.
+    pub(super) fn make_way(&mut self, now: Time, link: Link, groups: Groups) {
+        for narrow in self.forest.narrower(groups) {
+            self.drop_routers(now, narrow, link);
+        }
+    }
+
+    /// Takes in that `from` has the link as a child for `scope`, from its ack or echo reply.
+    pub(super) fn hear_parent(
+        &mut self,
+        cx: Context,
+        from: Sender,
+        scope: Scope,
+    ) -> Option<&mut Carrier> {
+        let (link, groups) = (from.link, scope.groups);
+        if link.peer.is_some() {
+            return None;
+        }
+        let core = self.cores.core_of(groups);
+        let ours = |child: &Child| child.link == link && child.is_branch();
+        let wider = self.forest.wider(groups, core).any(|(_, wide)| wide.children.iter().any(ours));
+        let own = self.forest.get(groups);
+        let rival = own
+            .is_some_and(|tree| tree.children.iter().any(|child| ours(child) && child.is_router()));
+        if wider || rival {
+            self.counters.count(Counter::TwoParents);
+        }
+        if wider || (rival && self.address(link) < from.address) {
+            // The other yields when it hears this. The one that yields says nothing, so it ends.
+            self.outbox.list(link, None, Listing::EchoReply, &[self.held_scope(scope, link)]);
+            return None;
+        }
+        if own.is_none() && self.forest.len() >= self.max_trees {
+            self.counters.count(Counter::TooManyTrees);
+            return None;
+        }
+        // Our parent has been replaced, and its successor may hang from our own branch.
+        let replaced =
+            |router: Option<Ipv4Addr>| router.is_some_and(|router| router != from.address);
+        self.lose_uplinks(cx.now, groups, |uplink| uplink.link == link && replaced(uplink.router));
+
+        let deadline = cx.now + self.timers.downstream_expire_time + self.timers.holdtime;
+        let is_known = |carrier: &Carrier| {
+            (carrier.link, carrier.source, carrier.router) == (link, scope.source, from.address)
+                && carrier.confirmed
+        };
+        let tree = if self.forest.get(groups).is_some_and(|tree| tree.carriers.iter().any(is_known))
+        {
+            self.forest.touch(groups)?
+        } else {
+            self.forest.plant(groups)
+        };
+        tree.redirects = Streak::default();
+        let superseded = |c: &Carrier| {
+            c.link == link && c.source == scope.source && c.router != from.address && !c.confirmed
+        };
+        tree.carriers.retain(|carrier| !superseded(carrier));
+        let carrier = tree.carrier(link, scope.source, from.address, deadline);
+        (carrier.confirmed, carrier.challenged, carrier.deadline) = (true, false, deadline);
+        Some(carrier)
+    }
+
+    /// The widest of our own states that has `link` as a child and overlaps `scope`.
+    fn held_scope(&self, scope: Scope, link: Link) -> Scope {
+        let own = self.forest.get(scope.groups).map(|tree| (scope.groups, tree));
+        let mut trees =
+            self.forest.wider(scope.groups, self.cores.core_of(scope.groups)).chain(own);
+        let held = trees.find_map(|(groups, tree)| {
+            let child =
+                tree.children.iter().find(|child| child.link == link && child.is_branch())?;
+            Some(Scope { groups, source: child.source })
+        });
+        held.unwrap_or(scope)
+    }
+
+    /// Challenges the carriers that have been silent too long, and forgets those that stayed so.
+    pub(super) fn age_carriers(&mut self, now: Time, groups: Groups, tree: &mut Tree) {
+        for index in (0..tree.carriers.len()).rev() {
+            let carrier = tree.carriers[index].clone();
+            if now < carrier.deadline {
+                continue;
+            }
+            let lineage = Lineage::new(&self.forest, groups, tree);
+            let on_link = || {
+                lineage
+                    .uplinks()
+                    .map(|(_, uplink)| uplink)
+                    .filter(|uplink| uplink.link == carrier.link)
+            };
+            let is_our_parent = on_link()
+                .any(|up| up.router == Some(carrier.router) && up.source == carrier.source);
+            // Under a wider state our quit would be a prune.
+            let covered = (self
+                .forest
+                .wider(groups, tree.core)
+                .flat_map(|(_, wide)| &wide.carriers))
+            .chain(tree.carriers.iter().filter(|other| other.source != carrier.source))
+            .any(|other| other.link == carrier.link && other.source.contains(&carrier.source));
+            let replaced = tree.carriers.iter().any(|other| {
+                (other.link, other.source) == (carrier.link, carrier.source)
+                    && other.confirmed
+                    && other.deadline > now
+            });
+            let fruitless = carrier.promised + self.timers.transient_timeout;
+            let carrier = &mut tree.carriers[index];
+            if is_our_parent && !covered {
+                carrier.deadline = now + self.timers.downstream_expire_time;
+            } else if !carrier.challenged
+                && !covered
+                && !replaced
+                && self.is_designated(carrier.link.port)
+            {
+                carrier.challenged = true;
+                carrier.deadline = fruitless.max(now + self.challenge_time());
+                self.outbox.quit(now, carrier.link, None, Scope { groups, source: carrier.source });
+            } else {
+                tree.carriers.remove(index);
+            }
+        }
+    }
+
+    /// Long enough for every repeat of a quit, and for the children to give up a dead parent.
+    fn challenge_time(&self) -> Duration {
+        self.timers.holdtime * (self.timers.max_rtx + 1) + self.deletion_timer()
+    }
+}
+
+impl Tree {
+    /// The record of a carrier, made with `deadline` if there is none.
+    fn carrier(
+        &mut self,
+        link: Link,
+        source: Ipv4Net,
+        router: Ipv4Addr,
+        deadline: Time,
+    ) -> &mut Carrier {
+        match self
+            .carriers
+            .iter()
+            .position(|c| (c.link, c.source, c.router) == (link, source, router))
+        {
+            Some(index) => &mut self.carriers[index],
+            None => {
+                let (confirmed, challenged, promised, vouched) =
+                    (false, false, Time::ZERO, Time::ZERO);
+                let carrier = Carrier {
+                    link,
+                    source,
+                    router,
+                    confirmed,
+                    challenged,
+                    deadline,
+                    promised,
+                    vouched,
+                };
+                push_exact(&mut self.carriers, carrier)
+            }
+        }
+    }
+}

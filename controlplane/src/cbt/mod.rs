@@ -1,0 +1,346 @@
+//! Core Based Trees: version 2 (RFC 2189) and version 3 (draft-ietf-idmr-cbt-spec-v3-01).
+//!
+//! One body of code runs both. Version 2 is the case in which every state is (*,G) and nothing is
+//! pruned; the rest of the difference is in `wire` and in the keepalive.
+//!
+//! The handlers (`join`, `quit`, `flush`, `echo`) record facts in a `tree`. `settle` then works
+//! out what follows from them, and is the one place where branches are made and broken. It keeps
+//! three invariants, which together rule out loops:
+//!
+//! 1. A child is in the forwarding cache only while we are anchored: we are the core, or hold an
+//!    ack from the parent. A router that loses its anchor flushes before it joins again.
+//! 2. States whose groups overlap share one parent.
+//! 3. A LAN has one upstream router for such states, which its DR chooses (`lan`).
+
+mod children;
+mod cores;
+mod counter;
+mod echo;
+mod flush;
+mod forest;
+mod forwarding;
+mod hello;
+mod join;
+mod keepalive;
+mod lan;
+mod lineage;
+mod outbox;
+mod ports;
+mod probe;
+mod quit;
+pub mod scope;
+mod settle;
+mod status;
+mod tree;
+mod uplinks;
+pub mod wire;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::Ipv4Addr;
+
+use fastrand::Rng;
+use ipnet::Ipv4Net;
+use pith_ipc::{PortId, Rendezvous};
+
+use self::cores::CoreMap;
+pub use self::counter::Counter;
+use self::forest::Forest;
+use self::keepalive::Keepalive;
+use self::outbox::Outbox;
+use self::ports::Port;
+use self::scope::{ANY, Groups};
+use self::settle::Route;
+use self::tree::{Child, Origin, Wish, push_exact};
+use self::wire::{ALL_CBT_ROUTERS, Message};
+use crate::network::{Link, Neighbor, Network};
+use crate::settings::{CbtTimers, Core, OriginationKind, Settings, Version};
+use crate::{Packet, Protocol, Tally, Time, Timers};
+
+/// The child of an origination that names no interface.
+const NOWHERE: Link = Link { port: PortId(u16::MAX), peer: None };
+/// The time to live of the one message that crosses routers, the core advertisement.
+const ROUTED_TTL: u8 = 64;
+
+/// What every handler may consult.
+#[derive(Clone, Copy, Debug)]
+pub struct Context<'a> {
+    /// The time.
+    pub now: Time,
+    /// The kernel's state.
+    pub network: &'a Network,
+}
+
+/// What the rest of the router must know.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The forwarding of these groups may have changed.
+    Forwarding(Groups),
+    /// We began or ceased to act for a port's hosts.
+    Designated(PortId),
+    /// A router that is new, or has just started, spoke.
+    Greeting(Neighbor),
+    /// A bootstrap message's body arrived, by unicast or not.
+    Bootstrap(Neighbor, bool, Vec<u8>),
+    /// A candidate core advertisement's body arrived.
+    Advertisement(Vec<u8>),
+}
+
+/// Where a message came from.
+#[derive(Clone, Copy, Debug)]
+struct Sender {
+    link: Link,
+    address: Ipv4Addr,
+    /// Every router on the link may have heard it.
+    multicast: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Election(PortId),
+    /// Ask who carries what over a LAN whose DR we may become.
+    Survey(PortId),
+    /// Look over the uplinks on a link.
+    Echo(Link),
+    /// Send the whole list of a child link's states, to one router or to all.
+    Reply(Link, Option<Ipv4Addr>),
+}
+
+/// One router's CBT.
+#[derive(Debug)]
+pub struct Cbt {
+    version: Version,
+    timers: CbtTimers,
+    /// How many trees other routers can make us hold.
+    max_trees: usize,
+    configured_cores: Vec<Core>,
+    /// The cores that originations name for themselves.
+    pinned_cores: BTreeMap<Groups, Ipv4Addr>,
+    cores: CoreMap,
+    /// Whether the mapping can change, so that routers may disagree on it for a while.
+    learns_cores: bool,
+    routes: BTreeMap<Ipv4Addr, Route>,
+    ports: BTreeMap<PortId, Port>,
+    forest: Forest,
+    keepalives: BTreeMap<Link, Keepalive>,
+    deadlines: Timers<Timer>,
+    outbox: Outbox,
+    packets: VecDeque<Packet>,
+    events: VecDeque<Event>,
+    counters: Tally<Counter>,
+    rng: Rng,
+}
+
+impl Cbt {
+    /// A router with no ports yet.
+    pub fn new(settings: &Settings, seed: u64) -> Self {
+        let config = &settings.cbt;
+        let mut cbt = Self {
+            version: config.version,
+            timers: config.timers,
+            max_trees: settings.max_groups,
+            configured_cores: config.cores.clone(),
+            pinned_cores: BTreeMap::new(),
+            cores: CoreMap::new(&config.cores, BTreeMap::new()),
+            learns_cores: config.bootstrap.is_some(),
+            routes: BTreeMap::new(),
+            ports: BTreeMap::new(),
+            forest: Forest::default(),
+            keepalives: BTreeMap::new(),
+            deadlines: Timers::default(),
+            outbox: Outbox::new(config.timers),
+            packets: VecDeque::new(),
+            events: VecDeque::new(),
+            counters: Tally::default(),
+            rng: Rng::with_seed(seed),
+        };
+        for origination in &config.originations {
+            let groups =
+                origination.groups.map(Groups::Range).or(origination.core.map(Groups::Core));
+            let Some(groups) = groups else { continue };
+            cbt.pinned_cores.extend(origination.core.map(|core| (groups, core)));
+            let wish = match origination.kind {
+                OriginationKind::Join => Wish::Receive,
+                OriginationKind::Unidirectional => Wish::Send,
+                OriginationKind::Prune => Wish::Prune,
+            };
+            let link = origination.port.map_or(NOWHERE, Link::from);
+            let child = Child::new(Time::ZERO, link, origination.source, Origin::Configured, wish);
+            cbt.forest.plant(groups).children.push(child);
+        }
+        cbt
+    }
+
+    /// Says whether `port` has members of `group`.
+    pub fn set_members(&mut self, now: Time, port: PortId, group: Ipv4Addr, present: bool) {
+        let children = &mut self.forest.plant(group.into()).children;
+        let is_it = |child: &Child| child.origin == Origin::Members && child.link.port == port;
+        if !present {
+            children.retain(|child| !is_it(child));
+        } else if !children.iter().any(is_it) {
+            push_exact(children, Child::new(now, port.into(), ANY, Origin::Members, Wish::Receive));
+        }
+    }
+
+    /// Replaces the learned cores. The trees whose core has changed move (RFC 2189, 8.1).
+    pub fn set_learned_cores(&mut self, cx: Context, learned: BTreeMap<Ipv4Net, Rendezvous>) {
+        let old = std::mem::replace(&mut self.cores, CoreMap::new(&self.configured_cores, learned));
+        if old == self.cores {
+            return;
+        }
+        let cores: BTreeSet<Ipv4Addr> = old.cores().chain(self.cores.cores()).collect();
+        self.events.extend(cores.into_iter().map(|core| Event::Forwarding(Groups::Core(core))));
+        let moved = |groups: &Groups| old.core_of(*groups) != self.cores.core_of(*groups);
+        let moved: Vec<Groups> =
+            self.forest.iter(None).map(|(groups, _)| groups).filter(moved).collect();
+        for groups in moved {
+            let mut tree = self.forest.check_out(groups);
+            if let Some(core) = self.core_of(groups)
+                && tree.core == old.core_of(groups)
+            {
+                self.move_to_core(cx, groups, &mut tree, core);
+            }
+            *self.forest.plant(groups) = *tree;
+        }
+    }
+
+    /// The ranges of groups and their cores, configured and learned.
+    pub fn rendezvous(&self) -> &BTreeMap<Ipv4Net, Rendezvous> {
+        &self.cores.ranges
+    }
+
+    fn core_of(&self, groups: Groups) -> Option<Ipv4Addr> {
+        self.pinned_cores.get(&groups).copied().or_else(|| self.cores.core_of(groups))
+    }
+
+    /// Takes in a packet of IP protocol 7.
+    pub fn handle_packet(&mut self, cx: Context, packet: &Packet) {
+        if cx.network.is_local(packet.source) {
+            return self.counters.count(Counter::OwnMessage);
+        }
+        let message = Message::decode(self.version, &packet.payload);
+        if let Ok(Message::Advertisement(body)) = message {
+            return self.events.push_back(Event::Advertisement(body));
+        }
+        let from = match self.sender(cx, packet) {
+            Ok(from) => from,
+            Err(reason) => return self.counters.count(reason),
+        };
+        match message {
+            Ok(message) => self.handle_message(cx, from, message),
+            Err(error) => {
+                if let wire::Error::Version(version) = error {
+                    self.hear_neighbor(cx.now, from, version, None);
+                }
+                self.counters.count(error.into());
+            }
+        }
+    }
+
+    fn sender(&self, cx: Context, packet: &Packet) -> Result<Sender, Counter> {
+        let port = packet.port.and_then(|id| Some((id, self.ports.get(&id)?)));
+        let (id, port) = port.filter(|(_, port)| port.speaks_cbt).ok_or(Counter::WrongInterface)?;
+        let multicast = packet.destination == ALL_CBT_ROUTERS;
+        let for_us =
+            if multicast { port.multicast } else { cx.network.is_local(packet.destination) };
+        if !for_us {
+            return Err(Counter::WrongDestination);
+        }
+        if !cx.network.device(id).is_some_and(|device| device.is_on_link(packet.source)) {
+            return Err(Counter::OffLink);
+        }
+        let address = packet.source;
+        Ok(Sender { link: self.link_to(Neighbor { port: id, address }), address, multicast })
+    }
+
+    fn handle_message(&mut self, cx: Context, from: Sender, message: Message) {
+        self.counters.count(Counter::received(&message));
+        let preference =
+            if let Message::Hello(preference) = message { Some(preference) } else { None };
+        self.hear_neighbor(cx.now, from, self.version as u8, preference);
+        match message {
+            Message::Hello(preference) => self.handle_hello(cx, from, preference),
+            Message::Join(core, request) => self.handle_join(cx, from, core, &request),
+            Message::Ack(request) => self.handle_ack(cx, from, &request),
+            Message::Quit(list) => self.handle_quit(cx, from, &list),
+            Message::EchoRequest(list) => self.handle_echo_request(cx, from, &list),
+            Message::EchoReply(list) => self.handle_echo_reply(cx, from, &list),
+            Message::Flush(list) => self.handle_flush(cx, from, &list),
+            Message::Bootstrap(body) => {
+                let neighbor = Neighbor { port: from.link.port, address: from.address };
+                self.events.push_back(Event::Bootstrap(neighbor, !from.multicast, body));
+            }
+            Message::Advertisement(body) => self.events.push_back(Event::Advertisement(body)),
+        }
+    }
+
+    /// Does what is due, and draws the consequences of every call since the last. Large jobs are
+    /// done in part, and [`Self::poll_timeout`] then asks for another call at once.
+    pub fn handle_timeout(&mut self, cx: Context) {
+        while let Some(timer) = self.deadlines.pop_due(cx.now) {
+            match timer {
+                Timer::Election(port) => {
+                    drop(self.run_election(cx, port, |e| e.handle_timeout(cx.now)))
+                }
+                Timer::Survey(port) => self.survey(cx, port),
+                Timer::Echo(link) => self.keep_uplinks_alive(cx, link),
+                Timer::Reply(link, to) => self.list_children(cx, link, to),
+            }
+        }
+        self.outbox.handle_timeout(cx.now);
+        self.settle(cx);
+        self.encode_outbox();
+    }
+
+    /// When [`Self::handle_timeout`] is next needed.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        [self.deadlines.next(), self.outbox.deadline(), self.forest.deadline()]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    /// The next packet to send.
+    pub fn poll_transmit(&mut self) -> Option<Packet> {
+        self.packets.pop_front()
+    }
+
+    /// The next event.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// What has been sent, received and refused.
+    pub fn counters(&self) -> &Tally<Counter> {
+        &self.counters
+    }
+
+    /// Sends a bootstrap message on `port`: to one router, or else to all that we can reach.
+    pub fn send_bootstrap(&mut self, cx: Context, port: PortId, to: Option<Ipv4Addr>, body: &[u8]) {
+        let targets: BTreeSet<Option<Ipv4Addr>> = match self.ports.get(&port) {
+            Some(state) if !state.multicast && to.is_none() => {
+                self.peers(cx, port).map(Some).collect()
+            }
+            _ => [to].into(),
+        };
+        for to in targets {
+            self.outbox.send(port.into(), to, Message::Bootstrap(body.to_vec()));
+        }
+    }
+
+    /// Sends a candidate core advertisement across the domain.
+    pub fn send_advertisement(&mut self, source: Ipv4Addr, destination: Ipv4Addr, body: Vec<u8>) {
+        let message = Message::Advertisement(body);
+        for payload in message.encode(self.version, usize::MAX) {
+            self.counters.count(Counter::sent(&message));
+            let (protocol, ttl) = (Protocol::Cbt, ROUTED_TTL);
+            self.packets.push_back(Packet {
+                protocol,
+                port: None,
+                source,
+                destination,
+                ttl,
+                payload,
+            });
+        }
+    }
+}

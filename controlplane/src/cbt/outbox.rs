@@ -1,0 +1,228 @@
+//! Messages on their way out: gathered into lists, kept in order, and repeated where no answer
+//! will say that they arrived.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use pith_ipc::PortId;
+
+use super::scope::{Groups, Scope};
+use super::wire::{ALL_CBT_ROUTERS, List, Message};
+use super::{Cbt, Counter};
+use crate::network::Link;
+use crate::settings::CbtTimers;
+use crate::{Packet, Protocol, Time, Timers};
+
+/// A flush has one extra, early repeat. A rejoin through the flushed link waits for twice this, so
+/// it is short enough for repair within 100 ms and still well above a link's delay.
+const EARLY_REPEAT: Duration = Duration::from_millis(20);
+/// The most repeats sent in one call, so that other timers stay on time.
+const REPEATS_PER_CALL: usize = 4096;
+const IP_HEADER_BYTES: usize = 20;
+
+/// The messages that list states.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Listing {
+    Quit,
+    EchoRequest,
+    EchoReply,
+    Flush,
+}
+
+/// A quit or flush that is being repeated. Wide scopes sort before single groups.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    link: Link,
+    listing: Listing,
+    single: bool,
+    scope: Scope,
+}
+
+impl Key {
+    fn new(link: Link, listing: Listing, scope: Scope) -> Self {
+        Self { link, listing, single: scope.groups.single().is_some(), scope }
+    }
+}
+
+#[derive(Debug)]
+struct Repeat {
+    to: Option<Ipv4Addr>,
+    began: Time,
+    left: u32,
+}
+
+#[derive(Debug)]
+struct Letter {
+    port: PortId,
+    /// `None` is all CBT routers.
+    to: Option<Ipv4Addr>,
+    message: Message,
+}
+
+#[derive(Debug)]
+pub struct Outbox {
+    timers: CbtTimers,
+    letters: Vec<Letter>,
+    /// Each port's last letter, which alone may still grow: nothing overtakes anything.
+    last: BTreeMap<PortId, usize>,
+    repeats: BTreeMap<Key, Repeat>,
+    due: Timers<Key>,
+}
+
+impl Outbox {
+    pub fn new(timers: CbtTimers) -> Self {
+        let (letters, last, repeats, due) = Default::default();
+        Self { timers, letters, last, repeats, due }
+    }
+
+    /// Sends to the link's peer, or else to `to`, or else to all its routers.
+    pub fn send(&mut self, link: Link, to: Option<Ipv4Addr>, message: Message) {
+        self.last.insert(link.port, self.letters.len());
+        self.letters.push(Letter { port: link.port, to: link.peer.or(to), message });
+    }
+
+    /// Sends a list, or adds to the one just begun.
+    pub fn list(&mut self, link: Link, to: Option<Ipv4Addr>, listing: Listing, scopes: &[Scope]) {
+        let last = self.last.get(&link.port).and_then(|index| self.letters.get_mut(*index));
+        let open = last.filter(|letter| letter.to == link.peer.or(to) && !scopes.is_empty());
+        match (open.map(|letter| &mut letter.message), listing) {
+            (Some(Message::Quit(list)), Listing::Quit)
+            | (Some(Message::EchoRequest(list)), Listing::EchoRequest)
+            | (Some(Message::EchoReply(list)), Listing::EchoReply)
+            | (Some(Message::Flush(list)), Listing::Flush)
+                if !list.scopes.is_empty() =>
+            {
+                list.scopes.extend(scopes);
+            }
+            _ => {
+                let originator = Ipv4Addr::UNSPECIFIED;
+                let list = List { originator, scopes: scopes.to_vec(), excluded: Vec::new() };
+                let message = match listing {
+                    Listing::Quit => Message::Quit(list),
+                    Listing::EchoRequest => Message::EchoRequest(list),
+                    Listing::EchoReply => Message::EchoReply(list),
+                    Listing::Flush => Message::Flush(list),
+                };
+                self.send(link, to, message);
+            }
+        }
+    }
+
+    /// Sends a quit MAX_RTX times, HOLDTIME apart.
+    pub fn quit(&mut self, now: Time, link: Link, to: Option<Ipv4Addr>, scope: Scope) {
+        let repeat = Repeat { to, began: now, left: self.timers.max_rtx.saturating_sub(1) };
+        self.transmit(Key::new(link, Listing::Quit, scope), repeat, now + self.timers.holdtime);
+    }
+
+    /// Sends a flush, and repeats it MAX_RTX times.
+    pub fn flush(&mut self, now: Time, link: Link, scope: Scope) {
+        let repeat = Repeat { to: None, began: now, left: self.timers.max_rtx };
+        self.transmit(Key::new(link, Listing::Flush, scope), repeat, now + self.early_repeat());
+    }
+
+    fn early_repeat(&self) -> Duration {
+        EARLY_REPEAT.min(self.timers.holdtime)
+    }
+
+    fn transmit(&mut self, key: Key, repeat: Repeat, next: Time) {
+        self.list(key.link, repeat.to, key.listing, &[key.scope]);
+        if repeat.left > 0 {
+            self.repeats.insert(key, repeat);
+            self.due.set(key, next);
+        }
+    }
+
+    /// Until when a join must not go to a link that we have just flushed.
+    pub fn hold_down(&self, link: Link, scope: Scope) -> Time {
+        let flush = self.repeats.get(&Key::new(link, Listing::Flush, scope));
+        flush.map_or(Time::ZERO, |flush| flush.began + self.early_repeat() * 2)
+    }
+
+    /// Stops repeating the flushes that would undo a branch for `scope`, whose core is `core`.
+    /// Says whether there were any.
+    pub fn cancel_flushes(&mut self, link: Link, scope: Scope, core: Option<Ipv4Addr>) -> bool {
+        let any_source = Key::new(link, Listing::Flush, Scope::any_source(scope.groups));
+        let wide = self
+            .keys(Key::new(link, Listing::Flush, Scope::WILDCARD))
+            .take_while(|key| !key.single);
+        let wider = wide.filter(|key| {
+            key.scope == Scope::WILDCARD || key.scope.groups.is_wider_than(scope.groups, core)
+        });
+        let same = self.keys(any_source).take_while(|key| key.scope.groups == scope.groups);
+        let keys: Vec<Key> =
+            wider.chain(same).filter(|key| key.scope.source.contains(&scope.source)).collect();
+        self.cancel(&keys);
+        !keys.is_empty()
+    }
+
+    /// Stops repeating the quits that would undo all or part of a join for `scope`.
+    pub fn cancel_quits(&mut self, link: Link, scope: Scope, is_narrower: impl Fn(Groups) -> bool) {
+        let keys: Vec<Key> = if scope.groups.single().is_some() {
+            let first = Key::new(link, Listing::Quit, Scope::any_source(scope.groups));
+            self.keys(first).take_while(|key| key.scope.groups == scope.groups).collect()
+        } else {
+            let all = self.keys(Key::new(link, Listing::Quit, Scope::WILDCARD));
+            all.filter(|key| key.scope.groups == scope.groups || is_narrower(key.scope.groups))
+                .collect()
+        };
+        let inside: Vec<Key> =
+            keys.into_iter().filter(|key| scope.source.contains(&key.scope.source)).collect();
+        self.cancel(&inside);
+    }
+
+    /// The repeats of `first`'s link and kind, from `first` on.
+    fn keys(&self, first: Key) -> impl Iterator<Item = Key> {
+        let keys = self.repeats.range(first..).map(|(key, _)| *key);
+        keys.take_while(move |key| (key.link, key.listing) == (first.link, first.listing))
+    }
+
+    fn cancel(&mut self, keys: &[Key]) {
+        for key in keys {
+            self.repeats.remove(key);
+            self.due.cancel(*key);
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        for _ in 0..REPEATS_PER_CALL {
+            let Some(key) = self.due.pop_due(now) else { break };
+            if let Some(repeat) = self.repeats.remove(&key) {
+                let repeat = Repeat { left: repeat.left - 1, ..repeat };
+                self.transmit(key, repeat, now + self.timers.holdtime);
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        if self.letters.is_empty() { self.due.next() } else { Some(Time::ZERO) }
+    }
+}
+
+impl Cbt {
+    /// Turns the letters into packets.
+    pub(super) fn encode_outbox(&mut self) {
+        self.outbox.last.clear();
+        for Letter { port: id, to, mut message } in std::mem::take(&mut self.outbox.letters) {
+            let Some(port) = self.ports.get(&id).filter(|port| port.speaks_cbt) else { continue };
+            if let Message::Quit(list)
+            | Message::EchoRequest(list)
+            | Message::EchoReply(list)
+            | Message::Flush(list) = &mut message
+            {
+                list.originator = port.address;
+            }
+            let to = to.unwrap_or(ALL_CBT_ROUTERS);
+            for payload in message.encode(self.version, port.mtu.saturating_sub(IP_HEADER_BYTES)) {
+                self.counters.count(Counter::sent(&message));
+                self.packets.push_back(Packet::on_link(
+                    Protocol::Cbt,
+                    id,
+                    port.address,
+                    to,
+                    payload,
+                ));
+            }
+        }
+    }
+}

@@ -1,0 +1,262 @@
+//! The ports that are up: their neighbours, and who acts for their hosts.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use pith_ipc::PortId;
+
+use super::hello::Election;
+use super::outbox::Listing;
+use super::scope::Scope;
+use super::wire::Message;
+use super::{Cbt, Context, Counter, Event, NOWHERE, Sender, Timer};
+use crate::Time;
+use crate::network::{Link, Neighbor};
+use crate::settings::{Interface, Routing};
+
+/// The most neighbours remembered for a port. Silence proves nothing where HELLOs are suppressed,
+/// so none expires; the one heard longest ago makes room.
+const MAX_NEIGHBORS: usize = 1024;
+
+#[derive(Debug)]
+pub struct Port {
+    /// Ours; unspecified on a port that has none, and then it has only hosts.
+    pub address: Ipv4Addr,
+    pub mtu: usize,
+    pub speaks_cbt: bool,
+    pub multicast: bool,
+    /// Its subnet has room for one other router and no more.
+    pub point_to_point: bool,
+    pub election: Option<Election>,
+    /// We act for its hosts: as DR or, where there is no election, as IGMP querier.
+    pub designated: bool,
+    pub neighbors: BTreeMap<Ipv4Addr, Heard>,
+}
+
+/// What a neighbour last said.
+#[derive(Clone, Copy, Debug)]
+pub struct Heard {
+    pub at: Time,
+    pub version: u8,
+    pub preference: Option<u8>,
+}
+
+impl Cbt {
+    /// Follows a change, if there is one, in the device behind `id`.
+    pub fn set_port(&mut self, cx: Context, id: PortId, interface: &Interface) {
+        let new = cx.network.device(id).filter(|device| device.up).map(|device| Port {
+            address: device.address().unwrap_or(Ipv4Addr::UNSPECIFIED),
+            mtu: device.mtu as usize,
+            speaks_cbt: interface.protocol == Routing::Cbt && device.address().is_some(),
+            multicast: interface.multicast && device.multicast,
+            point_to_point: matches!(device.addresses[..], [only] if only.subnet.prefix_len() >= 30),
+            election: None,
+            designated: false,
+            neighbors: BTreeMap::new(),
+        });
+        if let (Some(old), Some(new)) = (self.ports.get_mut(&id), &new)
+            && (old.address, old.multicast) == (new.address, new.multicast)
+        {
+            (old.mtu, old.point_to_point) = (new.mtu, new.point_to_point);
+            return;
+        }
+        if self.ports.remove(&id).is_some() {
+            self.events.push_back(Event::Designated(id));
+            self.forget_routers(cx, id, None);
+        }
+        let Some(mut port) = new else { return };
+        if port.speaks_cbt && port.multicast {
+            let (protocol, rng) = ((self.version, self.timers), self.rng.fork());
+            let preference = interface.hello_preference;
+            port.election = Some(Election::new(cx.now, protocol, port.address, preference, rng));
+        }
+        self.ports.insert(id, port);
+        if self.run_election(cx, id, |_| {}).is_some() {
+            // Routers here may still take us for their parent.
+            self.outbox.flush(cx.now, id.into(), Scope::WILDCARD);
+            self.survey(cx, id);
+        }
+    }
+
+    /// Says whether we are a port's IGMP querier, which decides where there is no election.
+    pub fn set_querier(&mut self, id: PortId, querier: bool) {
+        if self.ports.get(&id).is_some_and(|port| !port.speaks_cbt) {
+            self.set_designated(id, querier);
+        }
+    }
+
+    fn set_designated(&mut self, id: PortId, designated: bool) {
+        if let Some(port) = self.ports.get_mut(&id).filter(|port| port.designated != designated) {
+            port.designated = designated;
+            self.events.push_back(Event::Designated(id));
+            self.forest.mark_dirty(self.forest.on_link(id.into()).collect::<Vec<_>>());
+        }
+    }
+
+    /// Whether we act for a port's members and senders.
+    pub fn is_designated(&self, port: PortId) -> bool {
+        port == NOWHERE.port || self.ports.get(&port).is_some_and(|port| port.designated)
+    }
+
+    /// A port's designated router, where one is elected.
+    pub fn dr(&self, port: PortId) -> Option<Ipv4Addr> {
+        self.ports.get(&port)?.election.as_ref()?.dr()
+    }
+
+    /// The ports on which CBT runs now.
+    pub fn ports(&self) -> Vec<PortId> {
+        self.ports.iter().filter(|(_, port)| port.speaks_cbt).map(|(id, _)| *id).collect()
+    }
+
+    /// Our address on a link.
+    pub(super) fn address(&self, link: Link) -> Ipv4Addr {
+        self.ports.get(&link.port).map_or(Ipv4Addr::UNSPECIFIED, |port| port.address)
+    }
+
+    pub(super) fn link_to(&self, neighbor: Neighbor) -> Link {
+        let by_address = self.ports.get(&neighbor.port).is_some_and(|port| !port.multicast);
+        Link { port: neighbor.port, peer: by_address.then_some(neighbor.address) }
+    }
+
+    /// Whether several other routers are known to share a link.
+    pub(super) fn is_shared(&self, link: Link) -> bool {
+        link.peer.is_none()
+            && self.ports.get(&link.port).is_some_and(|port| port.neighbors.len() > 1)
+    }
+
+    /// The routers on a port without multicast: those that have spoken, and those that routes name.
+    pub(super) fn peers(&self, cx: Context, id: PortId) -> impl Iterator<Item = Ipv4Addr> {
+        let heard = self.ports.get(&id).into_iter().flat_map(|port| port.neighbors.keys().copied());
+        heard.chain(cx.network.gateways(id))
+    }
+
+    pub(super) fn hear_neighbor(
+        &mut self,
+        now: Time,
+        from: Sender,
+        version: u8,
+        preference: Option<u8>,
+    ) {
+        let Some(port) = self.ports.get_mut(&from.link.port) else { return };
+        let old = port.neighbors.get(&from.address).copied();
+        if old.is_none() && port.neighbors.len() >= MAX_NEIGHBORS {
+            let oldest =
+                port.neighbors.iter().min_by_key(|(_, heard)| heard.at).map(|(key, _)| *key);
+            port.neighbors.retain(|address, _| Some(*address) != oldest);
+            self.counters.count(Counter::TooManyNeighbors);
+        }
+        let heard = Heard {
+            at: now,
+            version,
+            preference: preference.or(old.and_then(|old| old.preference)),
+        };
+        port.neighbors.insert(from.address, heard);
+        let starting = preference.is_some_and(|preference| preference != 0);
+        if version == self.version as u8 && (old.is_none() || starting) {
+            let neighbor = Neighbor { port: from.link.port, address: from.address };
+            self.events.push_back(Event::Greeting(neighbor));
+        }
+    }
+
+    pub(super) fn handle_hello(&mut self, cx: Context, from: Sender, preference: u8) {
+        let id = from.link.port;
+        if preference != 0 {
+            // It may become DR, and must then know what we carry over its LAN.
+            self.schedule_reply(cx.now, from.link, None);
+        } else if self.is_designated(id) {
+            // Two DRs have met, so the LAN may have two parents. Make them speak.
+            self.outbox.list(from.link, None, Listing::EchoRequest, &[]);
+        }
+        self.run_election(cx, id, |election| {
+            election.handle_hello(cx.now, from.address, preference)
+        });
+    }
+
+    /// Gives a port's election, if it has one, an input, and acts on the outcome.
+    pub(super) fn run_election(
+        &mut self,
+        cx: Context,
+        id: PortId,
+        input: impl FnOnce(&mut Election),
+    ) -> Option<()> {
+        let election = self.ports.get_mut(&id)?.election.as_mut()?;
+        let (old_dr, was_candidate) = (election.dr(), election.is_candidate());
+        input(election);
+        for preference in election.take_hellos() {
+            self.outbox.send(id.into(), None, Message::Hello(preference));
+        }
+        self.deadlines.set(Timer::Election(id), election.deadline());
+        let (dr, is_dr) = (election.dr(), election.is_dr());
+        if election.is_candidate() != was_candidate && (is_dr || !was_candidate) {
+            self.survey(cx, id);
+        }
+        self.set_designated(id, is_dr);
+        if dr != old_dr && dr.is_some() {
+            self.follow_new_dr(cx.now, id, old_dr);
+        }
+        Some(())
+    }
+
+    /// Asks the parents on a LAN what they carry, and again while we stand for election.
+    pub(super) fn survey(&mut self, cx: Context, id: PortId) {
+        let Some(election) = self.ports.get(&id).and_then(|port| port.election.as_ref()) else {
+            return;
+        };
+        if election.is_candidate() {
+            self.deadlines.set(Timer::Survey(id), cx.now + self.timers.holdtime * 2 / 5);
+        } else {
+            self.deadlines.cancel(Timer::Survey(id));
+        }
+        if election.is_candidate() || election.is_dr() {
+            self.outbox.list(id.into(), None, Listing::EchoRequest, &[]);
+        }
+    }
+
+    /// Joins that nobody was there to forward go again, and the old DR's branches are in doubt.
+    fn follow_new_dr(&mut self, now: Time, id: PortId, old_dr: Option<Ipv4Addr>) {
+        let (link, is_dr) = (Link::from(id), self.is_designated(id));
+        for groups in self.forest.on_link(link).collect::<Vec<_>>() {
+            let Some(tree) = self.forest.edit(groups) else { continue };
+            let uplinks = tree.uplinks.iter_mut().filter(|uplink| uplink.link == link);
+            uplinks
+                .filter_map(|uplink| uplink.exchange.as_mut())
+                .for_each(|exchange| exchange.due = now);
+            for carrier in tree.carriers.iter_mut().filter(|carrier| carrier.link == link) {
+                if is_dr && Some(carrier.router) == old_dr && !carrier.challenged {
+                    carrier.deadline = now;
+                }
+            }
+        }
+    }
+
+    /// Gives up a neighbour that BFD has found dead.
+    pub fn handle_failure(&mut self, cx: Context, neighbor: Neighbor) {
+        self.forget_routers(cx, neighbor.port, Some(neighbor.address));
+        if let Some(port) = self.ports.get_mut(&neighbor.port) {
+            port.neighbors.remove(&neighbor.address);
+        }
+        self.run_election(cx, neighbor.port, |election| {
+            election.handle_failure(cx.now, neighbor.address)
+        });
+    }
+
+    /// Drops what depends on one router of a port, or on all.
+    fn forget_routers(&mut self, cx: Context, id: PortId, router: Option<Ipv4Addr>) {
+        let is_it = |address: Option<Ipv4Addr>| router.is_none() || router == address;
+        let neighbors = self.ports.get(&id).map(|port| &port.neighbors);
+        let alone = neighbors.is_none_or(|all| all.keys().all(|address| is_it(Some(*address))));
+        for link in self.forest.links_of_port(id) {
+            let deserted = if link.peer.is_some() { is_it(link.peer) } else { alone };
+            for groups in self.forest.on_link(link).collect::<Vec<_>>() {
+                self.lose_uplinks(cx.now, groups, |uplink| {
+                    uplink.link == link && is_it(uplink.router)
+                });
+                let Some(tree) = self.forest.edit(groups) else { continue };
+                tree.carriers
+                    .retain(|carrier| !(carrier.link == link && is_it(Some(carrier.router))));
+                tree.children
+                    .retain(|child| !(deserted && child.link == link && child.is_router()));
+            }
+        }
+    }
+}

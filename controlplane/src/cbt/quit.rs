@@ -1,0 +1,163 @@
+//! QUIT_NOTIFICATION, as parent and as sibling (RFC 2189, 4.4.2; version 3, 5.4.2).
+
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+use super::lineage::Lineage;
+use super::outbox::Listing;
+use super::scope::{Groups, Scope};
+use super::tree::{Child, Origin, Purpose, Standing, Tree, Wish, push_exact};
+use super::wire::List;
+use super::{Cbt, Context, Counter, Sender};
+use crate::Time;
+use crate::network::Link;
+use crate::settings::Version;
+
+impl Cbt {
+    /// CACHE_DEL_TIMER or CHILD_DEL_TIMER.
+    pub(super) fn deletion_timer(&self) -> Duration {
+        match self.version {
+            Version::V2 => self.timers.cache_del_timer,
+            Version::V3 => self.timers.child_del_timer,
+        }
+    }
+
+    /// A unicast quit acts at once. A multicast one leaves the siblings time to override it.
+    pub(super) fn quit_takes_effect(&self, now: Time, from: Sender) -> Time {
+        if from.multicast { now + self.deletion_timer() } else { now }
+    }
+
+    pub(super) fn handle_quit(&mut self, cx: Context, from: Sender, list: &List) {
+        let (now, link) = (cx.now, from.link);
+        for scope in self.expand_wildcards(link, &list.scopes, None) {
+            if scope.groups.is_within(&list.excluded) {
+                continue;
+            }
+            if from.multicast {
+                self.override_quit(now, link, scope, Wish::Send);
+                self.doubt_carriers(now, link, scope);
+            }
+            let core = self.cores.core_of(scope.groups);
+            let lineage = Lineage::of(&self.forest, scope.groups, core);
+            if !lineage.children().any(|(_, child)| child.link == link && child.is_router()) {
+                continue;
+            }
+            if self.forest.len() >= self.max_trees && self.forest.get(scope.groups).is_none() {
+                self.counters.count(Counter::TooManyTrees);
+                continue;
+            }
+            let mut tree = self.forest.check_out(scope.groups);
+            tree.core = tree.core.or(core);
+            self.spare(now, from, scope, &tree, list);
+            self.prune_child(now, from, scope, &mut tree);
+            let is_senders = |child: &&mut Child| {
+                child.is_routers_on(link, scope.source)
+                    && child.wish == Wish::Send
+                    && child.origin == Origin::Router(from.address)
+            };
+            tree.children.iter_mut().filter(is_senders).for_each(|child| child.leave_at(now));
+            self.settle_tree(cx, scope.groups, tree);
+        }
+    }
+
+    /// Gives the groups that a quit exempts a state of their own.
+    fn spare(&mut self, now: Time, from: Sender, scope: Scope, tree: &Tree, list: &List) {
+        let receives = |child: &Child| {
+            child.is_routers_on(from.link, scope.source)
+                && child.wish == Wish::Receive
+                && child.is_active()
+        };
+        let spared = list
+            .excluded
+            .iter()
+            .copied()
+            .map(Groups::Range)
+            .filter(|groups| scope.groups.is_wider_than(*groups, tree.core));
+        for groups in spared.filter(|_| tree.children.iter().any(receives)) {
+            if self.forest.len() < self.max_trees {
+                let narrow = self.forest.plant(groups);
+                narrow.core = narrow.core.or(tree.core);
+                narrow.receive(now, from, scope.source);
+            }
+        }
+    }
+
+    /// Begins to stop sending `scope` to the routers on a link.
+    pub(super) fn prune_child(&mut self, now: Time, from: Sender, scope: Scope, tree: &mut Tree) {
+        let (link, source, origin) = (from.link, scope.source, Origin::Router(from.address));
+        let leaving = self.quit_takes_effect(now, from);
+        let inherited =
+            Lineage::new(&self.forest, scope.groups, tree)
+                .wish(link, source, |_, child| child.is_router());
+        if let Some(child) = tree.routers(link, source, Wish::Receive) {
+            child.origin = origin;
+            child.leave_at(leaving);
+        } else if let Some(prune) = tree.routers(link, source, Wish::Prune) {
+            (prune.origin, prune.refreshed) = (origin, now);
+        } else if inherited == Some(Wish::Receive) && self.version == Version::V3 {
+            push_exact(&mut tree.children, Child::new(now, link, source, origin, Wish::Receive))
+                .leave_at(leaving);
+        }
+    }
+
+    /// Keeps what a sibling's quit for `scope` would take from our uplinks of at least `least`.
+    pub(super) fn override_quit(&mut self, now: Time, link: Link, scope: Scope, least: Wish) {
+        let due = now + self.timers.holdtime.mul_f64(self.rng.f64() / 2.0);
+        let lineage = Lineage::of(&self.forest, scope.groups, self.cores.core_of(scope.groups));
+        let own = self.forest.get(scope.groups).map_or(&[][..], |tree| &tree.uplinks);
+        let is_stated =
+            |source| own.iter().any(|uplink| uplink.link == link && uplink.source == source);
+        // Where we receive only by a wider uplink the quit is a prune, and one echo lifts it.
+        let sources = lineage
+            .sources()
+            .into_iter()
+            .filter(|source| *source != scope.source)
+            .chain([scope.source]);
+        let inherited: Vec<Scope> = sources
+            .filter(|source| {
+                self.version == Version::V3 && scope.source.contains(source) && !is_stated(*source)
+            })
+            .filter(|source| lineage.stated(link, *source, |_, _| true) == Some(Wish::Receive))
+            .map(|source| Scope { source, ..scope })
+            .collect();
+        let stated = is_stated(scope.source);
+        if !inherited.is_empty() {
+            self.outbox.list(link, None, Listing::EchoRequest, &inherited);
+        }
+        if stated
+            && let Some(uplink) =
+                self.forest.edit(scope.groups).and_then(|tree| tree.uplink(link, scope.source))
+            && uplink.wish >= least
+            && uplink.is_anchor()
+            && uplink.exchange.is_none()
+        {
+            uplink.begin(Purpose::Override, now, due);
+        }
+    }
+
+    /// If nobody overrides a quit, the LAN's parent will let go.
+    fn doubt_carriers(&mut self, now: Time, link: Link, scope: Scope) {
+        let unopposed = now + self.deletion_timer() + self.timers.holdtime;
+        let carriers =
+            self.forest.edit(scope.groups).into_iter().flat_map(|tree| &mut tree.carriers);
+        for carrier in
+            carriers.filter(|c| c.link == link && c.source == scope.source && !c.challenged)
+        {
+            carrier.deadline = carrier.deadline.min(unopposed);
+        }
+    }
+}
+
+impl Tree {
+    /// Has the routers on a link that is already a branch receive `source`, with no join.
+    pub(super) fn receive(&mut self, now: Time, from: Sender, source: Ipv4Net) {
+        let (link, origin) = (from.link, Origin::Router(from.address));
+        self.children
+            .retain(|child| !(child.is_routers_on(link, source) && child.wish == Wish::Prune));
+        if self.routers(link, source, Wish::Receive).is_none() {
+            push_exact(&mut self.children, Child::new(now, link, source, origin, Wish::Receive))
+                .standing = Standing::Active;
+        }
+    }
+}

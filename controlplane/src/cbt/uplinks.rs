@@ -1,0 +1,395 @@
+//! The upstream half of settling: what we must tell each upstream router, and the telling.
+//!
+//! An upstream router reads our uplinks by longest match. So for each source we compare what our
+//! children want with what it would conclude from our wider uplinks, and state the difference.
+//! That gives the forwarding rules of section 4.8 of the version 3 draft.
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+use super::lineage::{Lineage, Rank};
+use super::outbox::Listing;
+use super::scope::{ANY, Groups, Scope};
+use super::settle::Route;
+use super::tree::{Asked, Child, Purpose, Standing, Tree, Uplink, Wish, push_exact};
+use super::wire::Options;
+use super::{Cbt, Context, Counter};
+use crate::Time;
+use crate::network::Link;
+use crate::settings::Version;
+
+/// A repair may take a few quick rounds. Further losses in a row delay the rejoin, doubling.
+const FREE_LOSSES: u8 = 4;
+const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
+/// A join that keeps timing out is repeated ever more slowly, down to RTX_INTERVAL times 2^this.
+const MAX_SLOWDOWN: u32 = 2;
+/// The most exclusions in a join. The rest follow as quits.
+const MAX_EXCLUSIONS: usize = 32;
+
+impl Cbt {
+    /// Brings the uplinks into line with what the children want.
+    pub(super) fn state_wishes(&mut self, now: Time, groups: Groups, tree: &mut Tree) {
+        let proxied = tree.children.iter().filter(|child| child.standing == Standing::Proxied);
+        let links =
+            proxied.map(|child| child.link).chain(tree.uplinks.iter().map(|uplink| uplink.link));
+        let links: BTreeSet<Link> = links.chain(tree.parent).collect();
+        let sources = Lineage::new(&self.forest, groups, tree).sources();
+        for link in links {
+            for &source in &sources {
+                let (wish, quietly) = self.wish_to_state(groups, tree, link, source);
+                self.restate(now, Scope { groups, source }, tree, link, (wish, quietly));
+            }
+        }
+    }
+
+    /// The uplink that `source` needs on `link`; and whether, if that is none, the wider uplinks
+    /// bring its traffic, so that a quit would prune it.
+    fn wish_to_state(
+        &self,
+        groups: Groups,
+        tree: &Tree,
+        link: Link,
+        source: Ipv4Net,
+    ) -> (Option<Wish>, bool) {
+        let lineage = Lineage::new(&self.forest, groups, tree);
+        let rank = lineage.rank(source);
+        let served = |_: Rank, child: &Child| match child.standing {
+            _ if child.wish == Wish::Prune && !child.is_router() => true,
+            Standing::Proxied => child.link == link,
+            _ => child.is_ours() && tree.parent == Some(link),
+        };
+        let implied =
+            lineage.stated(link, source, |other, uplink| other < rank && !uplink.retiring);
+        let current =
+            tree.uplinks.iter().find(|uplink| uplink.link == link && uplink.source == source);
+        let wish = match (lineage.demand(source, served), implied) {
+            (None, _) | (Some(Wish::Prune), _) | (Some(Wish::Send), Some(Wish::Send)) => None,
+            (Some(Wish::Send), Some(Wish::Receive)) => Some(Wish::Prune),
+            (Some(Wish::Receive), Some(Wish::Receive)) => {
+                // A join ends here if wider state has another child that receives. Otherwise it
+                // travels on, and so does one that has to undo a prune.
+                let asks = |other: Rank, child: &Child| {
+                    other == rank
+                        && child.source == source
+                        && child.wish == Wish::Receive
+                        && served(other, child)
+                };
+                let wider = |other: Rank, child: &Child| other < rank && served(other, child);
+                let needed = match current {
+                    Some(uplink) if uplink.wish == Wish::Prune || uplink.joining().is_some() => {
+                        true
+                    }
+                    Some(_) => !lineage.links(asks).is_empty(),
+                    None => {
+                        let askers = lineage.links(|other, child| {
+                            asks(other, child) && child.leaving == Time::NEVER
+                        });
+                        let receives = |other: &Link| {
+                            lineage.wish(*other, source, wider) == Some(Wish::Receive)
+                        };
+                        !askers.is_empty()
+                            && !lineage.links(wider).difference(&askers).any(receives)
+                    }
+                };
+                needed.then_some(Wish::Receive)
+            }
+            (demand, _) => demand,
+        };
+        (wish, self.version == Version::V3 && implied == Some(Wish::Receive))
+    }
+
+    fn restate(
+        &mut self,
+        now: Time,
+        scope: Scope,
+        tree: &mut Tree,
+        link: Link,
+        (wish, quietly): (Option<Wish>, bool),
+    ) {
+        let source = scope.source;
+        let is_it = move |uplink: &Uplink| uplink.link == link && uplink.source == source;
+        let current = tree.uplinks.iter().find(|uplink| is_it(uplink));
+        let (old, anchors) =
+            (current.map(|uplink| uplink.wish), current.is_some_and(Uplink::is_anchor));
+        let retiring = anchors
+            && wish.is_none_or(|wish| wish == Wish::Prune)
+            && self.is_relied_on(scope, tree, link);
+        if let Some(uplink) = tree.uplink(link, source) {
+            uplink.retiring = retiring;
+        }
+        match wish {
+            _ if wish == old || retiring => {}
+            None if quietly || old == Some(Wish::Prune) => {
+                tree.uplinks.retain(|uplink| !is_it(uplink))
+            }
+            None => self.quit_uplinks(now, scope.groups, tree, is_it),
+            Some(Wish::Prune) => {
+                tree.uplinks.retain(|uplink| !is_it(uplink));
+                push_exact(&mut tree.uplinks, Uplink::new(now, link, source, Wish::Prune))
+                    .prune_again();
+            }
+            Some(wish) => {
+                let due = (now + self.back_off(now, tree)).max(self.outbox.hold_down(link, scope));
+                if old.is_none() {
+                    push_exact(&mut tree.uplinks, Uplink::new(now, link, source, wish));
+                }
+                if let Some(uplink) = tree.uplink(link, source) {
+                    uplink.wish = wish;
+                    uplink.begin(Purpose::Join, now, due);
+                }
+            }
+        }
+    }
+
+    /// Whether a child in the cache, here or in a narrower tree, has no anchor but this uplink.
+    /// Quitting before it has its own would leave it hanging from a parent that has let go.
+    fn is_relied_on(&self, scope: Scope, tree: &Tree, link: Link) -> bool {
+        let lineage = Lineage::new(&self.forest, scope.groups, tree);
+        let rank = lineage.rank(scope.source);
+        let other = |at: Rank, uplink: &Uplink| {
+            !uplink.retiring && (at, uplink.source) != (rank, scope.source)
+        };
+        let relies = |owner: &Tree, child: &Child| {
+            let own = |uplink: &Uplink| {
+                uplink.link == link && uplink.is_anchor() && uplink.source.contains(&child.source)
+            };
+            child.is_branch()
+                && scope.source.contains(&child.source)
+                && !lineage.is_anchored_by(child.source, other)
+                && (std::ptr::eq(owner, tree) || !owner.uplinks.iter().any(own))
+        };
+        let narrower = self.forest.narrower(scope.groups);
+        let mut trees = narrower.iter().filter_map(|groups| self.forest.get(*groups)).chain([tree]);
+        tree.parent == Some(link)
+            && trees.any(|owner| owner.children.iter().any(|child| relies(owner, child)))
+    }
+
+    fn back_off(&self, now: Time, tree: &Tree) -> Duration {
+        match tree.losses.count(now, self.timers.join_timeout).checked_sub(FREE_LOSSES + 1) {
+            Some(excess) => (FIRST_BACK_OFF * (1 << excess.min(16))).min(self.timers.rtx_interval),
+            None => Duration::ZERO,
+        }
+    }
+
+    pub(super) fn note_loss(&mut self, now: Time, tree: &mut Tree) {
+        self.counters.count(Counter::ParentLost);
+        tree.losses.extend(now, self.timers.holdtime.max(self.back_off(now, tree) * 2));
+    }
+
+    /// Drops uplinks that the upstream router no longer honours. There is nobody to tell.
+    pub(super) fn lose_uplinks(
+        &mut self,
+        now: Time,
+        groups: Groups,
+        lost: impl Fn(&Uplink) -> bool,
+    ) {
+        if self.forest.get(groups).is_some_and(|tree| tree.uplinks.iter().any(&lost)) {
+            let mut tree = self.forest.check_out(groups);
+            if tree.uplinks.extract_if(.., |uplink| lost(uplink)).filter(Uplink::is_anchor).count()
+                > 0
+            {
+                self.note_loss(now, &mut tree);
+            }
+            *self.forest.plant(groups) = *tree;
+        }
+    }
+
+    /// Drops uplinks, and quits those that the upstream router may know of.
+    pub(super) fn quit_uplinks(
+        &mut self,
+        now: Time,
+        groups: Groups,
+        tree: &mut Tree,
+        which: impl Fn(&Uplink) -> bool,
+    ) {
+        for uplink in tree.uplinks.extract_if(.., |uplink| which(uplink)) {
+            if uplink.is_anchor() || uplink.joining().is_some_and(|join| join.sent.is_some()) {
+                self.send_quit(now, &uplink, groups);
+            }
+        }
+    }
+
+    /// A DR's quit is unicast (RFC 2189, 4.4.1) only where it can have no sibling to cut off.
+    fn send_quit(&mut self, now: Time, uplink: &Uplink, groups: Groups) {
+        let alone = self
+            .ports
+            .get(&uplink.link.port)
+            .is_some_and(|port| port.designated && port.point_to_point);
+        let to = uplink.router.filter(|_| alone);
+        self.outbox.quit(now, uplink.link, to, Scope { groups, source: uplink.source });
+    }
+
+    /// An override is sent this often, so that several fit into the parent's deletion timer.
+    pub(super) fn override_interval(&self) -> Duration {
+        self.timers.holdtime / 4
+    }
+
+    /// When an override that has had no answer means that the parent has let go.
+    fn override_deadline(&self, uplink: &Uplink) -> Time {
+        let exchange =
+            uplink.exchange.as_ref().filter(|exchange| exchange.purpose == Purpose::Override);
+        exchange.map_or(Time::NEVER, |exchange| {
+            exchange.began + self.deletion_timer() + self.timers.holdtime
+        })
+    }
+
+    pub(super) fn abandon_overrides(&mut self, now: Time, groups: Groups, tree: &mut Tree) {
+        let failed: Vec<(Link, Ipv4Net)> = (tree.uplinks.iter())
+            .filter(|uplink| self.override_deadline(uplink) <= now)
+            .map(|uplink| (uplink.link, uplink.source))
+            .collect();
+        if !failed.is_empty() {
+            self.note_loss(now, tree);
+            self.quit_uplinks(now, groups, tree, |uplink| {
+                failed.contains(&(uplink.link, uplink.source))
+            });
+        }
+    }
+
+    pub(super) fn uplink_deadline(&self, now: Time, uplink: &Uplink) -> Time {
+        let exchange = uplink.exchange.as_ref().map_or(Time::NEVER, |exchange| exchange.due);
+        let look_again = if uplink.retiring { now + self.override_interval() } else { Time::NEVER };
+        exchange.min(look_again).min(self.override_deadline(uplink))
+    }
+
+    /// Sends the joins, overrides and prunes that are due.
+    pub(super) fn run_exchanges(&mut self, cx: Context, groups: Groups, tree: &mut Tree) {
+        for index in 0..tree.uplinks.len() {
+            let Some(purpose) =
+                tree.uplinks[index].exchange.as_ref().map(|exchange| exchange.purpose)
+            else {
+                continue;
+            };
+            match purpose {
+                Purpose::Join => self.run_join(cx, groups, tree, index),
+                Purpose::Override => self.run_override(cx, groups, tree, index),
+                Purpose::Prune => self.run_prune(cx.now, groups, tree, index),
+            }
+        }
+    }
+
+    fn run_join(&mut self, cx: Context, groups: Groups, tree: &mut Tree, index: usize) {
+        let (now, timers) = (cx.now, self.timers);
+        let (link, source) = (tree.uplinks[index].link, tree.uplinks[index].source);
+        // Only its originator retransmits a join. We are that unless all we have is others' joins.
+        let relevant = || {
+            tree.children
+                .iter()
+                .filter(|child| child.wish != Wish::Prune && child.standing != Standing::Idle)
+        };
+        let forwarded = relevant().all(|child| child.is_router() && !child.is_active());
+        let joiner = relevant()
+            .filter(|child| forwarded && child.source == source)
+            .max_by_key(|child| child.refreshed);
+        let joiner = joiner
+            .and_then(|child| Some((child.refreshed, child.unacknowledged.as_ref()?.originator)));
+        let hop = match self.way_up(cx, groups, tree) {
+            Route::Via(hop) if hop.port == link.port => Some(hop.address),
+            _ => None,
+        };
+        let originator = joiner.map_or_else(|| self.address(link), |(_, originator)| originator);
+        let Some(exchange) = &mut tree.uplinks[index].exchange else { return };
+        let interval = timers.rtx_interval * (1 << exchange.failures.min(MAX_SLOWDOWN));
+        match (exchange.sent, joiner) {
+            (Some((_, old_hop)), _) if old_hop != hop => exchange.due = now,
+            // A join that returns sooner than its originator would repeat it has gone in a circle.
+            (Some((sent, _)), Some((asked, _))) if asked >= sent + timers.rtx_interval / 2 => {
+                exchange.due = now
+            }
+            (Some((sent, _)), None) => exchange.due = exchange.due.min(sent + interval),
+            _ => {}
+        }
+        if now < exchange.due {
+            return;
+        }
+        if joiner.is_none() && now >= exchange.began + timers.join_timeout * (exchange.failures + 1)
+        {
+            exchange.failures += 1;
+            self.counters.count(Counter::JoinTimedOut);
+        }
+        exchange.due = if joiner.is_some() { Time::NEVER } else { now + interval };
+        (exchange.sent, exchange.originator) = (Some((now, hop)), Some(originator));
+        self.send_join(cx, groups, tree, index, originator);
+    }
+
+    fn send_join(
+        &mut self,
+        cx: Context,
+        groups: Groups,
+        tree: &mut Tree,
+        index: usize,
+        originator: Ipv4Addr,
+    ) {
+        let Uplink { link, source, wish, .. } = tree.uplinks[index];
+        let (scope, cores, core) = (Scope { groups, source }, &self.cores, tree.core);
+        self.outbox.cancel_quits(link, scope, |other| {
+            groups.is_wider_than(other, cores.core_of(other).or(core))
+        });
+        let excluded = if wish == Wish::Receive && source == ANY {
+            self.exclusions(groups, tree)
+        } else {
+            Vec::new()
+        };
+        let options =
+            Options { unidirectional: wish == Wish::Send, excluded, ..Options::default() };
+        let asked = Asked { originator, options };
+        if link.peer.is_none() && self.is_designated(link.port) {
+            let upstream = self.upstream_of(cx, groups, tree, link);
+            self.pass_join(cx, scope, tree, (link, upstream), asked);
+        } else {
+            self.emit_join(link, None, scope, tree, asked);
+        }
+    }
+
+    /// The narrower groups that every receiving child has pruned.
+    fn exclusions(&self, groups: Groups, tree: &Tree) -> Vec<Ipv4Net> {
+        let receives =
+            |child: &&Child| child.wish == Wish::Receive && child.standing != Standing::Idle;
+        let pruned_by_all = |narrow: &Tree| {
+            let prunes = |wide: &Child| {
+                let mut prunes = narrow
+                    .children
+                    .iter()
+                    .filter(|child| child.wish == Wish::Prune && child.source == ANY);
+                prunes.any(|child| child.link == wide.link && child.is_router() == wide.is_router())
+            };
+            !narrow.children.iter().any(|child| child.wish == Wish::Receive)
+                && narrow.children.iter().any(|child| child.wish == Wish::Prune)
+                && tree.children.iter().filter(receives).all(prunes)
+        };
+        let narrower = self.forest.narrower(groups).into_iter();
+        let pruned = narrower.filter(|narrow| self.forest.get(*narrow).is_some_and(pruned_by_all));
+        pruned.filter_map(Groups::range).take(MAX_EXCLUSIONS).collect()
+    }
+
+    /// Version 2 overrides a quit with a join (4.4.2), version 3 with an echo request (5.4.2).
+    fn run_override(&mut self, cx: Context, groups: Groups, tree: &mut Tree, index: usize) {
+        let uplink = &mut tree.uplinks[index];
+        let Some(exchange) = uplink.exchange.as_mut().filter(|exchange| exchange.due <= cx.now)
+        else {
+            return;
+        };
+        exchange.due = cx.now + self.override_interval();
+        let (link, scope, to) =
+            (uplink.link, Scope { groups, source: uplink.source }, self.echo_target(uplink));
+        match self.version {
+            Version::V2 => {
+                let asked = Asked { originator: self.address(link), options: Options::default() };
+                self.emit_join(link, to, scope, tree, asked);
+            }
+            Version::V3 => self.outbox.list(link, to, Listing::EchoRequest, &[scope]),
+        }
+    }
+
+    /// A prune is soft state: its quit goes again every ECHO_INTERVAL.
+    fn run_prune(&mut self, now: Time, groups: Groups, tree: &mut Tree, index: usize) {
+        let uplink = &mut tree.uplinks[index];
+        if let Some(exchange) = uplink.exchange.as_mut().filter(|exchange| exchange.due <= now) {
+            exchange.due = now + self.timers.echo_interval;
+            self.outbox.quit(now, uplink.link, None, Scope { groups, source: uplink.source });
+        }
+    }
+}

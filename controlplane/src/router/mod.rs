@@ -1,0 +1,327 @@
+//! One router: the protocols, wired to each other and to the forwarding cache.
+//!
+//! A report becomes a cache update in a straight line. [`Router::handle_packet`] gives it to IGMP,
+//! whose event tells CBT of the member; CBT settles the tree and says that its forwarding has
+//! changed; the new entries go into the [`Cache`], and out of [`Router::poll_update`].
+
+mod pacer;
+mod report;
+mod static_routes;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fastrand::Rng;
+use pith_ipc::{Key, Port, PortId, Update};
+
+use self::pacer::Pacer;
+pub use self::report::Cursor;
+use self::static_routes::StaticRoutes;
+use crate::bfd::{self, Bfd};
+use crate::bootstrap::{self, Bootstrap, Transmit};
+use crate::cache::Cache;
+use crate::cbt::scope::Groups;
+use crate::cbt::{self, Cbt, Context};
+use crate::igmp::{self, Igmp};
+use crate::network::{Change, Neighbor, Network};
+use crate::settings::Settings;
+use crate::{Packet, Protocol, Time};
+
+/// The whole control plane, without its I/O.
+#[derive(Debug)]
+pub struct Router {
+    settings: Settings,
+    network: Network,
+    igmp: Igmp,
+    cbt: Cbt,
+    bootstrap: Option<Bootstrap>,
+    bfd: Bfd,
+    static_routes: StaticRoutes,
+    cache: Cache,
+    pacer: Pacer,
+    phase: Phase,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    /// Nothing is known of the kernel yet.
+    Starting,
+    /// Packets have come in whose consequences are still to be drawn.
+    Busy,
+    Idle,
+    Stopped,
+}
+
+impl Router {
+    /// A router that starts with its first [`Self::handle_changes`].
+    pub fn new(settings: &Settings, seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        Self {
+            network: Network::default(),
+            igmp: Igmp::new(settings),
+            cbt: Cbt::new(settings, rng.u64(..)),
+            bootstrap: settings
+                .cbt
+                .bootstrap
+                .as_ref()
+                .map(|config| Bootstrap::new(config, rng.u64(..))),
+            bfd: Bfd::new(settings, rng.u64(..)),
+            static_routes: StaticRoutes::new(&settings.static_routes),
+            cache: Cache::new(settings.max_groups),
+            pacer: Pacer::default(),
+            phase: Phase::Starting,
+            settings: settings.clone(),
+        }
+    }
+
+    /// Takes in changes that the kernel made together. The first batch is its whole state.
+    pub fn handle_changes(&mut self, now: Time, changes: impl IntoIterator<Item = Change>) {
+        if self.phase == Phase::Stopped {
+            return;
+        }
+        let (mut ports, mut addresses) = (BTreeSet::new(), self.phase == Phase::Starting);
+        for change in changes {
+            match change {
+                Change::Device(port, _) => drop(ports.insert(port)),
+                Change::LocalAddresses(_) => addresses = true,
+                Change::Route(..) | Change::Mac(..) => {}
+            }
+            self.network.apply(change);
+        }
+        for port in ports {
+            let Some(interface) = self.settings.interfaces.get(port.index()) else { continue };
+            self.igmp.set_device(now, port, self.network.device(port));
+            self.bfd.set_device(now, port, self.network.device(port));
+            self.cbt.set_port(Context { now, network: &self.network }, port, interface);
+            self.cbt.set_querier(port, self.igmp.is_designated(port));
+            self.refresh_port(port);
+        }
+        if self.phase == Phase::Starting {
+            let routes: Vec<_> = self.static_routes.groups().collect();
+            routes.into_iter().for_each(|group| self.refresh(now, Groups::Range(group)));
+        }
+        if addresses {
+            self.refresh_cores(now);
+        }
+        self.follow_routes(now);
+        self.phase = Phase::Busy;
+        self.handle_timeout(now);
+    }
+
+    fn follow_routes(&mut self, now: Time) {
+        let cx = Context { now, network: &self.network };
+        self.cbt.handle_routes(cx);
+        self.cbt.upstream_neighbors(cx).for_each(|neighbor| self.bfd.watch(now, neighbor));
+        if let Some(bootstrap) = &mut self.bootstrap {
+            bootstrap.set_ports(now, &self.network, &self.cbt.ports());
+        }
+        self.cache.follow(&self.network);
+    }
+
+    /// Takes in a control packet. What follows from it is done by the next [`Self::handle_timeout`],
+    /// which is then due at once, so that a burst of packets is answered in few.
+    pub fn handle_packet(&mut self, now: Time, packet: Packet) {
+        if matches!(self.phase, Phase::Starting | Phase::Stopped) {
+            return;
+        }
+        self.phase = Phase::Busy;
+        match packet.protocol {
+            Protocol::Igmp => self.igmp.handle_packet(now, &packet),
+            Protocol::Cbt => {
+                self.cbt.handle_packet(Context { now, network: &self.network }, &packet)
+            }
+            Protocol::Bfd => self.bfd.handle_packet(now, &packet),
+        }
+    }
+
+    /// Does what is due.
+    pub fn handle_timeout(&mut self, now: Time) {
+        if matches!(self.phase, Phase::Starting | Phase::Stopped) {
+            return;
+        }
+        self.phase = Phase::Idle;
+        self.run_bfd(now);
+        self.run_igmp(now);
+        self.take_cbt_events(now);
+        self.run_bootstrap(now);
+        self.cbt.handle_timeout(Context { now, network: &self.network });
+        self.take_cbt_events(now);
+        self.queue_packets(now);
+    }
+
+    fn run_bfd(&mut self, now: Time) {
+        self.bfd.handle_timeout(now);
+        while let Some(event) = self.bfd.poll_event() {
+            match event {
+                bfd::Event::Failed(neighbor) => {
+                    self.network.set_failed(neighbor, true);
+                    self.cbt.handle_failure(Context { now, network: &self.network }, neighbor);
+                }
+                bfd::Event::Cleared(neighbor) => self.network.set_failed(neighbor, false),
+            }
+            self.follow_routes(now);
+        }
+    }
+
+    fn run_igmp(&mut self, now: Time) {
+        self.igmp.handle_timeout(now);
+        while let Some(event) = self.igmp.poll_event() {
+            match event {
+                igmp::Event::Membership(port, group) => {
+                    self.cbt.set_members(now, port, group, self.igmp.filter(port, group).is_some());
+                }
+                igmp::Event::Querier(port) => {
+                    self.cbt.set_querier(port, self.igmp.is_designated(port))
+                }
+            }
+        }
+    }
+
+    fn run_bootstrap(&mut self, now: Time) {
+        let Some(bootstrap) = &mut self.bootstrap else { return };
+        bootstrap.handle_timeout(now, &self.network);
+        if std::iter::from_fn(|| bootstrap.poll_event())
+            .filter(|event| *event == bootstrap::Event::CoresChanged)
+            .count()
+            > 0
+        {
+            self.cbt
+                .set_learned_cores(Context { now, network: &self.network }, bootstrap.rendezvous());
+            self.refresh_cores(now);
+            self.follow_routes(now);
+        }
+        self.send_bootstrap(now);
+    }
+
+    fn send_bootstrap(&mut self, now: Time) {
+        let cx = Context { now, network: &self.network };
+        while let Some(transmit) = self.bootstrap.as_mut().and_then(Bootstrap::poll_transmit) {
+            match transmit {
+                Transmit::Flood { port, body } => self.cbt.send_bootstrap(cx, port, None, &body),
+                Transmit::Prime { to, body } => {
+                    self.cbt.send_bootstrap(cx, to.port, Some(to.address), &body)
+                }
+                Transmit::Advertise { from, bsr, body } => {
+                    self.cbt.send_advertisement(from, bsr, body)
+                }
+            }
+        }
+    }
+
+    fn take_cbt_events(&mut self, now: Time) {
+        let mut promoted = Vec::new();
+        while let Some(event) = self.cbt.poll_event() {
+            match (event, &mut self.bootstrap) {
+                (cbt::Event::Forwarding(groups), _) => self.refresh(now, groups),
+                (cbt::Event::Designated(port), _) if self.cbt.is_designated(port) => {
+                    promoted.push(port)
+                }
+                (cbt::Event::Designated(port), _) => self.refresh_port(port),
+                (cbt::Event::Greeting(neighbor), bootstrap) => {
+                    self.bfd.watch(now, neighbor);
+                    bootstrap.iter_mut().for_each(|bootstrap| bootstrap.greet(now, neighbor));
+                }
+                (cbt::Event::Bootstrap(from, unicast, body), Some(bootstrap)) => {
+                    bootstrap.handle_bootstrap(now, &self.network, from, unicast, false, &body);
+                }
+                (cbt::Event::Advertisement(body), Some(bootstrap)) => {
+                    bootstrap.handle_advertisement(now, &self.network, &body);
+                }
+                (cbt::Event::Bootstrap(..) | cbt::Event::Advertisement(_), None) => {}
+            }
+        }
+        // A new DR picks up senders only after its entries say which groups others carry.
+        promoted.into_iter().for_each(|port| self.refresh_port(port));
+    }
+
+    fn queue_packets(&mut self, now: Time) {
+        while let Some(packet) = self.cbt.poll_transmit().or_else(|| self.igmp.poll_transmit()) {
+            self.pacer.push(now, packet);
+        }
+    }
+
+    fn refresh(&mut self, now: Time, groups: Groups) {
+        let filter = |port| self.igmp.filter(port, groups.single()?);
+        let mut flows =
+            self.cbt.forwarding(Context { now, network: &self.network }, groups, filter);
+        match groups {
+            Groups::Core(core) => {
+                self.cache.set(&self.network, Key::Core(core), flows.pop().map(|(_, flow)| flow))
+            }
+            Groups::Range(group) => {
+                let mut flows = BTreeMap::from_iter(flows);
+                self.static_routes.overlay(group, &mut flows);
+                self.cache.set_flows(&self.network, group, flows);
+            }
+        }
+    }
+
+    /// Installs the rules for senders whose groups have no tree here.
+    fn refresh_cores(&mut self, now: Time) {
+        let cores: BTreeSet<_> =
+            self.cbt.rendezvous().values().flat_map(|range| range.cores.clone()).collect();
+        cores.into_iter().for_each(|core| self.refresh(now, Groups::Core(core)));
+        self.cache.set_rendezvous(self.cbt.rendezvous());
+    }
+
+    fn refresh_port(&mut self, id: PortId) {
+        let port = self.network.device(id).map(|device| Port {
+            ifindex: device.ifindex,
+            up: device.up,
+            mac: device.mac,
+            mtu: device.mtu,
+            subnets: device.addresses.iter().map(|address| address.subnet).collect(),
+            designated: self.cbt.is_designated(id),
+        });
+        self.cache.set_port(id, port);
+    }
+
+    /// When [`Self::handle_timeout`] or [`Self::poll_transmit`] is next needed.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let bootstrap = self.bootstrap.as_ref().and_then(Bootstrap::poll_timeout);
+        let protocols =
+            [self.igmp.poll_timeout(), self.cbt.poll_timeout(), self.bfd.poll_timeout(), bootstrap];
+        match self.phase {
+            Phase::Busy => Some(Time::ZERO),
+            Phase::Idle => protocols.into_iter().flatten().chain(self.pacer.deadline()).min(),
+            Phase::Starting | Phase::Stopped => self.pacer.deadline(),
+        }
+    }
+
+    /// The next packet to send. BFD's never wait behind others.
+    pub fn poll_transmit(&mut self, now: Time) -> Option<Packet> {
+        self.bfd.poll_transmit().or_else(|| self.pacer.pop(now))
+    }
+
+    /// The next update for the data plane.
+    pub fn poll_update(&mut self) -> Option<Update> {
+        self.cache.poll_update()
+    }
+
+    /// Makes [`Self::poll_update`] begin again with the whole state, for a new data plane.
+    pub fn resynchronise(&mut self) {
+        self.cache.resynchronise(self.settings.interfaces.len());
+    }
+
+    /// The neighbours that the kernel should keep resolved, since cache entries lead to them.
+    pub fn next_hops(&self) -> Vec<Neighbor> {
+        self.cache.next_hops()
+    }
+
+    /// A neighbour that has just become one of [`Self::next_hops`].
+    pub fn poll_resolve(&mut self) -> Option<Neighbor> {
+        self.cache.poll_resolve()
+    }
+
+    /// Leaves every tree and says goodbye. Only the last packets and updates remain to be polled.
+    pub fn shutdown(&mut self, now: Time) {
+        if std::mem::replace(&mut self.phase, Phase::Stopped) == Phase::Starting {
+            return;
+        }
+        self.bfd.shutdown(now);
+        self.bootstrap.iter_mut().for_each(|bootstrap| bootstrap.shutdown(now));
+        self.send_bootstrap(now);
+        self.cbt.shutdown(Context { now, network: &self.network });
+        self.take_cbt_events(now);
+        self.queue_packets(now);
+    }
+}

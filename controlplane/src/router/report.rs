@@ -1,0 +1,165 @@
+//! What a router says of itself to `pith show`.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use pith_ipc::PortId;
+
+use super::Router;
+use crate::cbt::Context;
+use crate::cbt::scope::{ANY, Groups};
+use crate::network::Device;
+use crate::settings::{Interface, StaticRoute};
+use crate::{Time, status};
+
+/// Where one page of [`Router::groups_page`] ended.
+#[derive(Clone, Copy, Debug)]
+pub struct Cursor(Groups);
+
+impl Router {
+    fn ports(&self) -> impl Iterator<Item = (PortId, &Interface)> {
+        (0..).map(PortId).zip(&self.settings.interfaces)
+    }
+
+    fn name(&self, port: PortId) -> Option<String> {
+        self.settings.interfaces.get(port.index()).map(|interface| interface.name.clone())
+    }
+
+    /// The configured interfaces.
+    pub fn interfaces(&self) -> Vec<status::Interface> {
+        let row = |(port, interface): (PortId, &Interface)| {
+            let device = self.network.device(port);
+            let addresses = device.iter().flat_map(|device| &device.addresses);
+            status::Interface {
+                name: interface.name.clone(),
+                state: match device {
+                    None => "waiting",
+                    Some(Device { up: false, .. }) => "down",
+                    Some(device) if device.addresses.is_empty() => "no-address",
+                    Some(_) => "up",
+                }
+                .into(),
+                protocol: interface.protocol.to_string(),
+                addresses: addresses
+                    .map(|own| format!("{}/{}", own.local, own.subnet.prefix_len()))
+                    .collect(),
+                mtu: device.map(|device| device.mtu),
+                multicast: interface.multicast && device.is_none_or(|device| device.multicast),
+                dr: self
+                    .cbt
+                    .dr(port)
+                    .or(self.network.address(port).filter(|_| self.cbt.is_designated(port))),
+                is_dr: self.cbt.is_designated(port),
+                querier: self.igmp.querier(port),
+            }
+        };
+        self.ports().map(row).collect()
+    }
+
+    /// The static routes and the trees.
+    pub fn groups(&self) -> Vec<status::Group> {
+        self.groups_page(None, usize::MAX).0
+    }
+
+    /// The same, `limit` trees at a time. Without a cursor in return, this page is the last.
+    pub fn groups_page(
+        &self,
+        after: Option<Cursor>,
+        limit: usize,
+    ) -> (Vec<status::Group>, Option<Cursor>) {
+        let routes = self.settings.static_routes.iter().filter(|_| after.is_none());
+        let mut rows: Vec<status::Group> = routes.map(|route| self.static_route(route)).collect();
+        let mut cursor = None;
+        let mut trees =
+            self.cbt.groups(&self.settings.interfaces, after.map(|Cursor(groups)| groups));
+        for (groups, states) in trees.by_ref().take(limit.max(1)) {
+            rows.extend(states);
+            cursor = Some(Cursor(groups));
+        }
+        (rows, trees.next().and(cursor))
+    }
+
+    fn static_route(&self, route: &StaticRoute) -> status::Group {
+        status::Group {
+            group: status::prefix(route.group),
+            source: (route.source != ANY).then(|| status::prefix(route.source)),
+            kind: "static".into(),
+            state: "static".into(),
+            parent: self.name(route.from),
+            children: route.to.iter().filter_map(|port| self.name(*port)).collect(),
+            ..status::Group::default()
+        }
+    }
+
+    /// What IGMP knows.
+    pub fn members(&self, now: Time) -> Vec<status::Member> {
+        self.ports()
+            .flat_map(|(port, interface)| self.igmp.members(now, port, &interface.name))
+            .collect()
+    }
+
+    /// The routers that CBT or BFD knows.
+    pub fn neighbors(&self, now: Time) -> Vec<status::Neighbor> {
+        let mut all = Vec::new();
+        for (port, interface) in self.ports() {
+            let mut rows = self.cbt.neighbors(now, port, &interface.name);
+            for (neighbor, state) in
+                self.bfd.sessions().filter(|(neighbor, _)| neighbor.port == port)
+            {
+                let row = match rows.iter().position(|row| row.address == neighbor.address) {
+                    Some(index) => &mut rows[index],
+                    None => {
+                        rows.push_mut(status::Neighbor::unknown(&interface.name, neighbor.address))
+                    }
+                };
+                row.bfd = Some(state.to_string());
+            }
+            all.append(&mut rows);
+        }
+        all
+    }
+
+    /// The configured cores, then the learned ones.
+    pub fn cores(&self, now: Time) -> Vec<status::Core> {
+        let row = |groups: Ipv4Net, address: Ipv4Addr, origin: &str| {
+            let hop = self.cbt.next_hop(Context { now, network: &self.network }, address);
+            status::Core {
+                groups: groups.to_string(),
+                address,
+                origin: origin.into(),
+                local: self.network.is_local(address),
+                interface: hop.and_then(|hop| self.name(hop.port)),
+                next_hop: hop.map(|hop| hop.address),
+                priority: None,
+                bsr: None,
+                expires_in: None,
+            }
+        };
+        let configured =
+            self.settings.cbt.cores.iter().map(|core| row(core.groups, core.address, "configured"));
+        let learned = self.bootstrap.iter().flat_map(|bootstrap| {
+            bootstrap.candidates(now).into_iter().map(|candidate| status::Core {
+                priority: Some(candidate.priority),
+                bsr: bootstrap.bsr(),
+                expires_in: Some(candidate.expires_in.as_secs_f64()),
+                ..row(candidate.groups, candidate.address, "bootstrap")
+            })
+        });
+        configured.chain(learned).collect()
+    }
+
+    /// Every counter, by name.
+    pub fn counters(&self) -> Vec<(&'static str, u64)> {
+        let (entries, waiting) = self.cache.size();
+        let own = [
+            ("trees", self.cbt.trees() as u64),
+            ("cache_entries", entries as u64),
+            ("cache_entries_without_room", waiting as u64),
+            ("transmit_queue_full", self.pacer.dropped),
+        ];
+        let bootstrap = self.bootstrap.iter().flat_map(|bootstrap| bootstrap.counters().iter());
+        let protocols =
+            self.igmp.counters().iter().chain(self.cbt.counters().iter()).chain(bootstrap);
+        own.into_iter().chain(protocols).chain(self.bfd.counters().iter()).collect()
+    }
+}
