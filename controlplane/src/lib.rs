@@ -8,6 +8,8 @@ pub mod bfd;
 pub mod bootstrap;
 mod cache;
 pub mod cbt;
+#[cfg(test)]
+mod fixtures;
 pub mod igmp;
 pub mod network;
 mod packet;

@@ -6,6 +6,8 @@
 
 mod session;
 mod settings;
+#[cfg(test)]
+mod tests;
 pub mod wire;
 
 use std::collections::{BTreeMap, VecDeque};

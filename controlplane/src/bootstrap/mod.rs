@@ -15,6 +15,8 @@ mod learned;
 mod office;
 mod report;
 mod settings;
+#[cfg(test)]
+mod tests;
 pub mod wire;
 
 use std::collections::BTreeMap;
@@ -88,8 +90,9 @@ impl Bootstrap {
         self.stand(now, owned(self.settings.candidate_bsr), owned(self.settings.candidate_core));
     }
 
-    /// Withdraws both candidacies, so that others take over without waiting for a timeout.
+    /// Withdraws both candidacies for good, so that others take over without waiting for a timeout.
     pub fn shutdown(&mut self, now: Time) {
+        (self.settings.candidate_bsr, self.settings.candidate_core) = (None, None);
         self.stand(now, None, None);
     }
 

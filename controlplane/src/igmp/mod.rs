@@ -12,6 +12,8 @@ mod membership;
 mod querier;
 mod settings;
 mod table;
+#[cfg(test)]
+mod tests;
 pub mod wire;
 
 use std::collections::{BTreeMap, VecDeque};
