@@ -2,7 +2,6 @@
 //!
 //! The worker's memory is first touched on its own thread, so it lies on that CPU's NUMA node.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
@@ -47,7 +46,7 @@ impl WorkerThread {
                 return Err(Error::Cpu { cpu: own.cpu, allowed: host::cpus() });
             }
             let (umem, frames) = register(&own, frames)?;
-            let table = Table::new(entries, RandomState::new().hash_one(index));
+            let table = Table::new(entries, worker::secret_seed());
             let (batch, mailbox) = (own.batch as usize, own_mailbox);
             let parts = Parts { rank, ports, batch, table, frames, mailbox, control, counters };
             Ok((Worker::new(parts), umem))

@@ -142,7 +142,7 @@ pub fn classify(frame: &[u8]) -> Result<Kind, Counter> {
 }
 
 /// A datagram that is ready to be copied.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Prepared {
     /// The frame's length, without padding.
     pub len: u32,

@@ -66,10 +66,13 @@ impl<R: Rings> Egress<R> {
         while let Some(link) = outputs.next() {
             match link.port().and_then(|port| self.outlet(port)) {
                 Some((port, _)) if port.longest() == 0 => port.count(Counter::PortDown, run.len()),
-                Some((port, pool)) if longest <= port.longest() => match outputs.peek() {
-                    Some(_) => port.send_copies(run, pool),
-                    None => return port.send_originals(run, pool),
-                },
+                Some((port, pool)) if longest <= port.longest() => {
+                    let parts = run.chunks(port.share());
+                    match outputs.peek() {
+                        Some(_) => parts.for_each(|part| port.send_copies(part, pool)),
+                        None => return parts.for_each(|part| port.send_originals(part, pool)),
+                    }
+                }
                 _ => run.iter().for_each(|frame| self.rebuild(*frame, link, ingress, links)),
             }
         }

@@ -7,6 +7,7 @@
 
 mod batch;
 mod egress;
+mod in_memory;
 mod mailbox;
 mod pool;
 mod port;
@@ -15,6 +16,7 @@ mod reassembly;
 mod tests;
 mod wait;
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use pith_ipc::PortId;
@@ -23,6 +25,7 @@ use pith_ipc::counters::Counters;
 
 use self::batch::Batch;
 use self::egress::Egress;
+pub use self::in_memory::InMemory;
 pub use self::mailbox::Mailbox;
 use self::pool::Pool;
 pub use self::port::Opening;
@@ -165,4 +168,9 @@ impl<R: Rings> Worker<R> {
         self.reassembly.tick();
         self.egress.ports.iter_mut().flat_map(|port| &mut port.queues).for_each(|q| q.rings.tick());
     }
+}
+
+/// A seed for a table, which no host can guess.
+pub(crate) fn secret_seed() -> u64 {
+    RandomState::new().hash_one(())
 }

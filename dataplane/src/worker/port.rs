@@ -94,7 +94,7 @@ impl<R: Rings> Port<R> {
         self.queues.iter_mut().for_each(|queue| queue.refill(pool));
         self.owner = owner;
         self.frame_capacity = pool.frames.capacity();
-        self.stage = vec![Frame::default(); tx_share].into();
+        self.stage = vec![Frame::default(); tx_share.max(1)].into();
     }
 
     /// Gives up the rings. Nothing is staged, because every step ends with a flush.
@@ -111,6 +111,12 @@ impl<R: Rings> Port<R> {
 
     pub fn offered(&self) -> usize {
         self.queues.iter().map(|queue| queue.offered).sum()
+    }
+
+    /// The most frames that can be staged at once.
+    #[inline]
+    pub fn share(&self) -> usize {
+        self.stage.len()
     }
 
     /// The longest frame that may leave, or zero if none may.

@@ -55,8 +55,11 @@ fn assortment(source: Ipv4Addr) -> Result<Vec<Vec<u8>>> {
     Ok(frames)
 }
 
+/// A port, a counter, and by how much it rose.
+type Rise = (u16, Counter, u64);
+
 /// What hosts 1 and 2 see of the assortment, and what it adds to every counter.
-fn observe(star: &Star, plane: &Plane) -> Result<(Vec<Frame>, Vec<(u16, Counter, u64)>)> {
+fn observe(star: &Star, plane: &Plane) -> Result<(Vec<Frame>, Vec<Rise>)> {
     let counters = Counter::iter().filter(|counter| *counter != Counter::Offloaded);
     let all = || (0..3).flat_map(|port| counters.clone().map(move |counter| (port, counter)));
     let read = || plane.describe().map(|_| Vec::from_iter(all().map(|(p, c)| plane.count(p, c))));
