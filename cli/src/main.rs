@@ -1,6 +1,7 @@
 //! The `pith` command.
 
 mod commands;
+mod config;
 mod logging;
 
 use std::io;

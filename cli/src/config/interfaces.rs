@@ -1,0 +1,96 @@
+//! `[[interface]]`.
+
+use std::time::Duration;
+
+use pith_controlplane::settings::{Interface, Routing};
+use pith_controlplane::{bfd, igmp};
+use pith_ipc::PortId;
+
+use super::tree::suggest;
+use super::{Result, Table, UNSUPPORTED, Value};
+
+const KEYS: &[&str] = &[
+    "name",
+    "protocol",
+    "hello_preference",
+    "multicast",
+    "bfd",
+    "igmp_version",
+    "fast_leave",
+    "static_joins",
+];
+const NAME: &str = "a device's name";
+
+/// Reads every interface, in the order of their ports.
+pub fn read(root: &Table<'_>, igmp: &igmp::Settings) -> Result<Vec<Interface>> {
+    let tables = root.tables("interface", KEYS)?;
+    if !(1..=pith_ipc::MAX_PORTS).contains(&tables.len()) {
+        let (most, found) = (pith_ipc::MAX_PORTS, tables.len());
+        let problem = format!("expected 1 to {most} [[interface]] tables, found {found}");
+        return Err(root.blame("interface", problem));
+    }
+    let mut interfaces: Vec<Interface> = Vec::new();
+    for table in &tables {
+        let interface = read_one(table, igmp)?;
+        if let Some(first) = interfaces.iter().position(|other| other.name == interface.name) {
+            let (name, line) = (interface.name, tables[first].line());
+            return Err(table.blame("name", format!("{name} is already configured at line {line}")));
+        }
+        interfaces.push(interface);
+    }
+    Ok(interfaces)
+}
+
+/// The port of the interface that a value names.
+pub fn port(value: &Value<'_>, interfaces: &[Interface]) -> Result<PortId> {
+    let name = value.text(NAME)?;
+    let names: Vec<&str> = interfaces.iter().map(|interface| interface.name.as_str()).collect();
+    match names.iter().position(|known| *known == name) {
+        Some(index) => Ok(PortId(index as u16)),
+        None => {
+            Err(value.error(format!("{name:?} is no [[interface]]; {}", suggest(name, &names))))
+        }
+    }
+}
+
+fn read_one(table: &Table<'_>, igmp: &igmp::Settings) -> Result<Interface> {
+    let mut interface = Interface::new(device_name(&table.require("name", NAME)?)?);
+    table.set("protocol", &mut interface.protocol, protocol)?;
+    // RFC 2189, 4.1: preference 0 is what the elected DR announces.
+    table.set("hello_preference", &mut interface.hello_preference, |it| it.number(1..=255))?;
+    table.set("multicast", &mut interface.multicast, Value::flag)?;
+    table.set("bfd", &mut interface.bfd, bfd)?;
+    interface.igmp = super::igmp::read_interface(table, igmp)?;
+    if interface.protocol == Routing::None && interface.bfd.is_some() {
+        return Err(table.blame("bfd", "watches routers, but protocol = \"none\" has only hosts"));
+    }
+    Ok(interface)
+}
+
+/// The kernel's rule for names.
+fn device_name<'a>(value: &Value<'a>) -> Result<&'a str> {
+    let name = value.text(NAME)?;
+    let forbidden = |letter: char| letter.is_whitespace() || letter.is_control();
+    if name.len() > 15 || name.contains(['/', ':']) || name.contains(forbidden) {
+        return Err(value.expected(format!("{NAME} of at most 15 bytes, without space, / or :")));
+    }
+    Ok(name)
+}
+
+fn protocol(value: &Value<'_>) -> Result<Routing> {
+    if value.choice(&[("pim", ())]).is_ok() {
+        return Err(value.error(format!("\"pim\" is {UNSUPPORTED}")));
+    }
+    value.choice(&[("cbt", Routing::Cbt), ("none", Routing::None)])
+}
+
+fn bfd(value: &Value<'_>) -> Result<Option<bfd::Settings>> {
+    let mut settings = bfd::Settings::default();
+    if !value.raw().is_table() {
+        return Ok(value.flag()?.then_some(settings));
+    }
+    let table = value.table(&["interval", "multiplier"])?;
+    table.set("interval", &mut settings.interval, |it| it.duration(Duration::from_hours(1)))?;
+    table.set("multiplier", &mut settings.multiplier, |it| it.number(1..=255))?;
+    Ok(Some(settings))
+}

@@ -1,0 +1,145 @@
+//! `[[cbt.join]]` and `[[cbt.prune]]`: what a version 3 router asks for on its own account.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use pith_controlplane::settings::{Cbt, Core, Interface, Origination, OriginationKind, Version};
+
+use super::{Result, Table, Value, interfaces};
+
+const KEYS: &[&str] = &["groups", "group", "source", "core", "interface"];
+
+/// Reads the joins, each followed by its exclusions, and then the prunes.
+pub fn read(table: &Table<'_>, cbt: &Cbt, interfaces: &[Interface]) -> Result<Vec<Origination>> {
+    let joins = table.tables("join", &[KEYS, &["unidirectional", "exclude"]].concat())?;
+    let prunes = table.tables("prune", KEYS)?;
+    if let Some(key) = ["join", "prune"].into_iter().find(|key| table.get(key).is_some())
+        && cbt.version != Version::V3
+    {
+        return Err(
+            table.blame(key, "expected version = 3 under [cbt]; version 2 has no such state")
+        );
+    }
+
+    let mut originations = Vec::new();
+    let mut seen = BTreeMap::new();
+    let mut claim = |it: Origination, table: &Table<'_>| match seen
+        .insert((it.groups, it.source, it.core, it.port), table.line())
+    {
+        Some(line) => Err(table.blame(groups_key(table), format!("repeats line {line}"))),
+        None => Ok(it),
+    };
+    for table in &joins {
+        let kind = match table.read("unidirectional", Value::flag)? {
+            Some(true) => OriginationKind::Unidirectional,
+            _ => OriginationKind::Join,
+        };
+        let join = claim(read_one(table, kind, cbt, interfaces)?, table)?;
+        originations.push(join);
+        let excluded = table.read("exclude", |list| list.list(|it| exclusion(it, join, cbt)))?;
+        for prune in excluded.into_iter().flatten() {
+            originations.push(claim(prune, table)?);
+        }
+    }
+    for table in &prunes {
+        let prune = claim(read_one(table, OriginationKind::Prune, cbt, interfaces)?, table)?;
+        let cover = |join: &&Origination| covers(join, &prune, cbt);
+        let joins = originations.iter().filter(cover).map(|join| Origination {
+            core: prune.core.or(join.core),
+            port: join.port,
+            ..prune
+        });
+        // A prune that names no interface or core takes those of each join above it.
+        let prunes: Vec<_> = joins.collect();
+        if prunes.is_empty() {
+            return Err(table.blame(groups_key(table), "expected to lie under a [[cbt.join]]"));
+        }
+        for prune in prunes {
+            if !originations.contains(&prune) {
+                originations.push(prune);
+            }
+        }
+    }
+    Ok(originations)
+}
+
+fn groups_key(table: &Table<'_>) -> &'static str {
+    if table.get("group").is_some() { "group" } else { "groups" }
+}
+
+fn read_one(
+    table: &Table<'_>,
+    kind: OriginationKind,
+    cbt: &Cbt,
+    interfaces: &[Interface],
+) -> Result<Origination> {
+    let key = groups_key(table);
+    if key == "group" && table.get("groups").is_some() {
+        return Err(table.blame(key, "expected group or groups, not both"));
+    }
+    let origination = Origination {
+        kind,
+        groups: table.read(key, Value::groups)?,
+        source: table.read("source", Value::sources)?.unwrap_or_default(),
+        core: table.read("core", Value::unicast)?,
+        port: table.read("interface", |value| interfaces::port(value, interfaces))?,
+    };
+    let problem = match (origination.groups, origination.core) {
+        (None, None) => "missing; expected groups, or a core for all of its groups".into(),
+        (None, _) if table.get("source").is_some() => "missing; a source needs its groups".into(),
+        (Some(groups), None) if kind != OriginationKind::Prune => {
+            match cores_of(groups, &cbt.cores)[..] {
+                [] if cbt.bootstrap.is_none() => format!("no [[cbt.core]] covers {groups}"),
+                [a, b, ..] => {
+                    format!("expected groups of one core, but {groups} spans {a} and {b}")
+                }
+                _ => return Ok(origination),
+            }
+        }
+        _ => return Ok(origination),
+    };
+    Err(table.blame(key, problem))
+}
+
+/// An item of `exclude`: groups under the join's, or senders under its source.
+fn exclusion(value: &Value<'_>, join: Origination, cbt: &Cbt) -> Result<Origination> {
+    let prune = Origination { kind: OriginationKind::Prune, ..join };
+    let prune = match value.sources() {
+        Ok(_) if join.groups.is_none() => return Err(value.expected("groups of the core")),
+        Ok(source) => Origination { source, ..prune },
+        Err(_) => Origination { groups: Some(value.groups()?), ..prune },
+    };
+    if !covers(&join, &prune, cbt) {
+        return Err(value.expected("a narrower part of what this table joins"));
+    }
+    Ok(prune)
+}
+
+/// The configured cores to which any of `groups` maps.
+fn cores_of(groups: Ipv4Net, cores: &[Core]) -> Vec<Ipv4Addr> {
+    let above = cores.iter().filter(|core| core.groups.contains(&groups));
+    let longest = above.max_by_key(|core| core.groups.prefix_len());
+    let within = cores.iter().filter(|core| groups.contains(&core.groups));
+    let mut addresses: Vec<_> = within.chain(longest).map(|core| core.address).collect();
+    addresses.sort_unstable();
+    addresses.dedup();
+    addresses
+}
+
+/// Whether `prune` is a narrower part of `join`.
+fn covers(join: &Origination, prune: &Origination, cbt: &Cbt) -> bool {
+    let groups = match (join.groups, prune.groups) {
+        (Some(wide), Some(narrow)) => wide.contains(&narrow),
+        (None, Some(groups)) => {
+            let cores = prune.core.map_or_else(|| cores_of(groups, &cbt.cores), |core| vec![core]);
+            cores.is_empty() || join.core.is_some_and(|core| cores.contains(&core))
+        }
+        (_, None) => false,
+    };
+    groups
+        && join.kind != OriginationKind::Prune
+        && join.source.contains(&prune.source)
+        && (join.groups, join.source) != (prune.groups, prune.source)
+        && (prune.port.is_none() || prune.port == join.port)
+}
