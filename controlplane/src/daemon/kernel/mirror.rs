@@ -1,0 +1,217 @@
+//! A copy of the kernel's state, and the [`Change`]s by which the protocols follow it.
+//!
+//! [`Mirror`] holds what the kernel has said, by device index. [`Published`] holds what the
+//! protocols have been told, by port. Only differences between the two are passed on, so a dump
+//! that finds nothing new costs the protocols nothing.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+use std::net::Ipv4Addr;
+
+use netlink_packet_route::link::LinkFlags;
+use nix::libc::RT_TABLE_MAIN;
+use pith_ipc::PortId;
+
+use super::message::{Arp, Assigned, Link, Message};
+use super::routes::{Destination, Routes};
+use crate::network::{Change, Device, Neighbor, Table};
+
+/// What the kernel has said.
+#[derive(Debug, Default)]
+pub struct Mirror {
+    multicast_table: Option<u32>,
+    links: BTreeMap<u32, Link>,
+    addresses: BTreeMap<u32, Vec<Assigned>>,
+    routes: Routes,
+    neighbours: BTreeMap<(u32, Ipv4Addr), Arp>,
+    touched: Touched,
+    /// Whether the kernel may have changed routes without notice. It does so when a device, an
+    /// address or a next-hop object changes.
+    pub stale: bool,
+}
+
+/// What may differ from what was published.
+#[derive(Debug, Default)]
+struct Touched {
+    everything: bool,
+    devices: bool,
+    routes: BTreeSet<Destination>,
+    neighbours: BTreeSet<(u32, Ipv4Addr)>,
+}
+
+impl Mirror {
+    /// An empty mirror, which once filled replaces all that was published.
+    pub fn new(multicast_table: Option<u32>) -> Self {
+        let touched = Touched { everything: true, ..Touched::default() };
+        Self { multicast_table, touched, ..Self::default() }
+    }
+
+    /// Takes a message in.
+    pub fn apply(&mut self, message: Message) {
+        match message {
+            Message::Link(ifindex, link) => self.set_link(ifindex, link),
+            Message::Address { ifindex, assigned, present } => {
+                self.set_address(ifindex, assigned, present);
+            }
+            Message::Route { table, prefix, route, placement } => {
+                let table = match table {
+                    _ if table == u32::from(RT_TABLE_MAIN) => Table::Unicast,
+                    _ if Some(table) == self.multicast_table => Table::Multicast,
+                    _ => return,
+                };
+                self.routes.edit((table, prefix), route, placement);
+                self.touched.routes.insert((table, prefix));
+            }
+            Message::NextHop(id, object) => {
+                let is_new = !self.routes.objects.contains_key(&id);
+                self.stale |= set(&mut self.routes.objects, id, object) && !is_new;
+            }
+            Message::Neighbour(ifindex, address, arp) => {
+                set(&mut self.neighbours, (ifindex, address), arp);
+                self.touched.neighbours.insert((ifindex, address));
+            }
+        }
+    }
+
+    fn set_link(&mut self, ifindex: u32, link: Option<Link>) {
+        let shape = |link: &Link| {
+            let flags = LinkFlags::Up | LinkFlags::LowerUp | LinkFlags::Running;
+            (link.name.clone(), link.flags & flags, link.carrier_losses)
+        };
+        self.stale |= self.links.get(&ifindex).map(shape) != link.as_ref().map(shape);
+        if link.is_none() {
+            self.addresses.remove(&ifindex);
+        }
+        self.touched.devices |= set(&mut self.links, ifindex, link);
+    }
+
+    fn set_address(&mut self, ifindex: u32, assigned: Assigned, present: bool) {
+        let list = self.addresses.entry(ifindex).or_default();
+        if present && list.contains(&assigned) {
+            return;
+        }
+        list.retain(|other| other.address != assigned.address);
+        if present {
+            list.insert(list.partition_point(|other| other.rank <= assigned.rank), assigned);
+        }
+        (self.stale, self.touched.devices) = (true, true);
+    }
+
+    /// Takes a device down ahead of the kernel's notice.
+    pub fn lose_carrier(&mut self, ifindex: u32) {
+        if let Some(link) = self.links.get_mut(&ifindex) {
+            link.flags.remove(LinkFlags::LowerUp);
+            (self.stale, self.touched.devices) = (true, true);
+        }
+    }
+
+    /// A device.
+    pub fn link(&self, ifindex: u32) -> Option<&Link> {
+        self.links.get(&ifindex)
+    }
+
+    /// A neighbour's entry.
+    pub fn arp(&self, ifindex: u32, address: Ipv4Addr) -> Option<Arp> {
+        self.neighbours.get(&(ifindex, address)).copied()
+    }
+
+    fn device(&self, ifindex: u32, link: &Link) -> Device {
+        let addresses = self.addresses.get(&ifindex).into_iter().flatten();
+        Device {
+            ifindex,
+            up: link.is_up(),
+            multicast: link.flags.contains(LinkFlags::Multicast),
+            mac: link.mac,
+            mtu: link.mtu,
+            addresses: addresses.map(|assigned| assigned.address).collect(),
+        }
+    }
+}
+
+/// What the protocols have been told.
+#[derive(Debug, Default)]
+pub struct Published {
+    ports: BTreeMap<String, PortId>,
+    ports_by_ifindex: BTreeMap<u32, PortId>,
+    devices: BTreeMap<PortId, Device>,
+    local: BTreeSet<Ipv4Addr>,
+    routes: BTreeMap<Destination, Vec<crate::network::Path>>,
+    macs: BTreeMap<Neighbor, pith_ipc::Mac>,
+}
+
+impl Published {
+    /// Nothing yet, about the interfaces of these names.
+    pub fn new(names: impl Iterator<Item = String>) -> Self {
+        Self { ports: names.zip((0..).map(PortId)).collect(), ..Self::default() }
+    }
+
+    /// A port's device.
+    pub fn device(&self, port: PortId) -> Option<&Device> {
+        self.devices.get(&port)
+    }
+
+    /// Catches up with `mirror`, and says how.
+    pub fn update(&mut self, mirror: &mut Mirror) -> Vec<Change> {
+        let (mut touched, mut changes) = (mem::take(&mut mirror.touched), Vec::new());
+        if touched.devices || touched.everything {
+            touched.everything |= self.update_devices(mirror, &mut changes);
+        }
+        let port = |ifindex| self.ports_by_ifindex.get(&ifindex).copied();
+        let neighbor = |&(ifindex, address): &_| Some(Neighbor { port: port(ifindex)?, address });
+        let mut neighbors: BTreeSet<_> = touched.neighbours.iter().filter_map(neighbor).collect();
+        if touched.everything {
+            touched.routes.extend(mirror.routes.destinations().chain(self.routes.keys().copied()));
+            neighbors.extend(mirror.neighbours.keys().filter_map(neighbor));
+            neighbors.extend(self.macs.keys());
+        }
+        for to in touched.routes {
+            let paths = mirror.routes.paths(to, port);
+            if set(&mut self.routes, to, Some(paths.clone()).filter(|paths| !paths.is_empty())) {
+                changes.push(Change::Route(to.0, to.1, paths));
+            }
+        }
+        for neighbor in neighbors {
+            let device = self.devices.get(&neighbor.port);
+            let mac = device.and_then(|device| mirror.arp(device.ifindex, neighbor.address)?.mac);
+            if set(&mut self.macs, neighbor, mac) {
+                changes.push(Change::Mac(neighbor, mac));
+            }
+        }
+        changes
+    }
+
+    /// Says whether any port has another device than it had.
+    fn update_devices(&mut self, mirror: &Mirror, changes: &mut Vec<Change>) -> bool {
+        let (mut devices, mut ports_by_ifindex) = (BTreeMap::new(), BTreeMap::new());
+        for (ifindex, link) in &mirror.links {
+            if let Some(port) = self.ports.get(&link.name) {
+                devices.insert(*port, mirror.device(*ifindex, link));
+                ports_by_ifindex.insert(*ifindex, *port);
+            }
+        }
+        for port in (0..self.ports.len() as u16).map(PortId) {
+            if self.devices.get(&port) != devices.get(&port) {
+                changes.push(Change::Device(port, devices.get(&port).cloned()));
+            }
+        }
+        self.devices = devices;
+
+        let local = mirror.addresses.values().flatten().map(|assigned| assigned.address.local);
+        let local: BTreeSet<_> = local.filter(|address| !address.is_loopback()).collect();
+        if local != self.local {
+            changes.push(Change::LocalAddresses(local.clone()));
+            self.local = local;
+        }
+        mem::replace(&mut self.ports_by_ifindex, ports_by_ifindex) != self.ports_by_ifindex
+    }
+}
+
+/// Sets or removes a value, and says whether that changed it.
+fn set<K: Ord, V: PartialEq>(map: &mut BTreeMap<K, V>, key: K, value: Option<V>) -> bool {
+    let changed = map.get(&key) != value.as_ref();
+    match value {
+        Some(value) => map.insert(key, value),
+        None => map.remove(&key),
+    };
+    changed
+}

@@ -1,0 +1,68 @@
+//! Follows the kernel's devices, addresses, routes and neighbours.
+//!
+//! This runs on a thread of its own, because a netlink request can wait long for the kernel's
+//! routing lock and a full table takes seconds to dump. The loop only sees batches of changes,
+//! of which the first is the whole state.
+
+mod carrier;
+mod message;
+mod mirror;
+mod netlink;
+mod routes;
+mod watcher;
+
+use std::io;
+use std::sync::mpsc::{self, Sender};
+use std::thread;
+
+use pith_ipc::channel::Bell;
+
+use super::mail::{Mail, Mailbox};
+use crate::network::Neighbor;
+use crate::settings::Settings;
+use watcher::Watcher;
+
+/// Which neighbours the kernel is to keep resolved.
+#[derive(Debug)]
+pub enum Resolve {
+    /// These and no others.
+    Only(Vec<Neighbor>),
+    /// This one too.
+    Also(Neighbor),
+}
+
+/// The loop's end of the thread, which ends once this is dropped.
+#[derive(Debug)]
+pub struct Kernel {
+    requests: Sender<Resolve>,
+    bell: Bell,
+}
+
+impl Kernel {
+    /// Starts to send [`Mail::Changes`].
+    pub fn follow(settings: &Settings, mailbox: Mailbox) -> io::Result<Self> {
+        let ((requests, receiver), bell) = (mpsc::channel(), Bell::new()?);
+        let mut watcher = Watcher::new(settings, mailbox.clone())?;
+        let heard = bell.clone();
+        thread::Builder::new().name("pith-netlink".into()).spawn(move || {
+            if let Err(error) = watcher.run(&receiver, &heard) {
+                mailbox.send(Mail::Failed(super::Error::System("follow netlink", error)));
+            }
+        })?;
+        Ok(Self { requests, bell })
+    }
+
+    /// Has neighbours resolved now, and again whenever they are not.
+    pub fn resolve(&self, request: Resolve) {
+        // A thread that has ended has said why.
+        let _ = self.requests.send(request);
+        self.bell.ring();
+    }
+}
+
+impl Drop for Kernel {
+    fn drop(&mut self) {
+        self.requests = mpsc::channel().0;
+        self.bell.ring();
+    }
+}

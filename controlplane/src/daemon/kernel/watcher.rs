@@ -1,0 +1,255 @@
+//! The thread that talks to the kernel.
+//!
+//! Notices keep the mirror up to date. Where they cannot, because the kernel sends none or some
+//! were lost, a dump builds a new mirror. The notices that came meanwhile are applied on top of it
+//! before anything is published.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::mpsc::{Receiver, TryRecvError};
+use std::time::{Duration, Instant};
+
+use log::{debug, warn};
+use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP};
+use nix::errno::Errno;
+use nix::libc;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use pith_ipc::PortId;
+use pith_ipc::channel::Bell;
+
+use super::Resolve;
+use super::carrier::{Carriers, Finding};
+use super::message::{self, RTM_GETNEXTHOP};
+use super::mirror::{Mirror, Published};
+use super::netlink::{Netlink, Progress, Raw};
+use crate::daemon::mail::{Mail, Mailbox};
+use crate::network::{Change, Neighbor};
+use crate::settings::{Routing, Settings};
+
+/// The most notices in one batch.
+const NOTICES_PER_TURN: usize = 4096;
+/// Between attempts to resolve a neighbour that has not answered.
+const RESOLVE_RETRY: Duration = Duration::from_millis(500);
+/// Each table, with the family and the length of the header that asks for it.
+const DUMPS: [(u16, i32, usize); 5] = [
+    (libc::RTM_GETLINK, libc::AF_UNSPEC, 16),
+    (libc::RTM_GETADDR, libc::AF_INET, 8),
+    (RTM_GETNEXTHOP, libc::AF_UNSPEC, 8),
+    (libc::RTM_GETROUTE, libc::AF_INET, 12),
+    (libc::RTM_GETNEIGH, libc::AF_INET, 12),
+];
+const LOOPBACK: u32 = 1;
+
+pub struct Watcher {
+    notices: Netlink,
+    requests: Netlink,
+    mailbox: Mailbox,
+    multicast_table: Option<u32>,
+    mirror: Mirror,
+    published: Published,
+    /// The ports on which a parent may be.
+    routed: Vec<PortId>,
+    carriers: Carriers,
+    wanted: BTreeSet<Neighbor>,
+    next_dump: Instant,
+    next_look: Instant,
+    next_retry: Instant,
+}
+
+impl Watcher {
+    pub fn new(settings: &Settings, mailbox: Mailbox) -> io::Result<Self> {
+        let ports = (0..).map(PortId).zip(&settings.interfaces);
+        let routed = ports.filter(|(_, interface)| interface.protocol != Routing::None);
+        let now = Instant::now();
+        Ok(Self {
+            notices: Netlink::subscribe()?,
+            requests: Netlink::open()?,
+            mailbox,
+            multicast_table: settings.multicast_table,
+            mirror: Mirror::default(),
+            published: Published::new(settings.interfaces.iter().map(|it| it.name.clone())),
+            routed: routed.map(|(port, _)| port).collect(),
+            carriers: Carriers::default(),
+            wanted: BTreeSet::new(),
+            next_dump: now,
+            next_look: now,
+            next_retry: now,
+        })
+    }
+
+    /// Runs until the other end of `resolve` is dropped.
+    pub fn run(&mut self, resolve: &Receiver<Resolve>, bell: &Bell) -> io::Result<()> {
+        self.dump()?;
+        let everything = self.update();
+        self.mailbox.send(Mail::Changes(everything));
+        loop {
+            let [has_notices, has_requests] = self.wait(bell)?;
+            let caught_up = !has_notices || self.read_notices()?;
+            self.publish();
+            for ifindex in self.look_at_carriers() {
+                self.ask_about(ifindex)?;
+            }
+            // Notices from before a gap must not be applied on top of the dump.
+            if self.mirror.stale && caught_up && Instant::now() >= self.next_dump {
+                self.dump()?;
+                self.read_notices()?;
+            }
+            self.publish();
+            if has_requests {
+                bell.clear();
+                if !self.serve(resolve) {
+                    return Ok(());
+                }
+            }
+            if Instant::now() >= self.next_retry {
+                self.next_retry = Instant::now() + RESOLVE_RETRY;
+                self.unresolved().collect::<Vec<_>>().into_iter().for_each(|it| self.resolve(it));
+            }
+        }
+    }
+
+    fn wait(&self, bell: &Bell) -> io::Result<[bool; 2]> {
+        let deadlines = [
+            self.mirror.stale.then_some(self.next_dump),
+            self.carriers.period().map(|_| self.next_look),
+            self.unresolved().next().map(|_| self.next_retry),
+        ];
+        let deadline = deadlines.into_iter().flatten().min();
+        let timeout = deadline.map(|at| at.saturating_duration_since(Instant::now()).into());
+        let mut fds = [self.notices.as_fd(), bell.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        match ppoll(&mut fds, timeout, None) {
+            Ok(_) | Err(Errno::EINTR) => Ok(fds.map(|fd| fd.any().unwrap_or(true))),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Says whether it has read them all.
+    fn read_notices(&mut self) -> io::Result<bool> {
+        for _ in 0..NOTICES_PER_TURN {
+            match self.notices.receive(|raw| apply(&mut self.mirror, raw)) {
+                Ok(_) => {}
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(true),
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
+                    debug!("the kernel's notices overflowed; dumping its tables again");
+                    self.mirror.stale = true;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(false)
+    }
+
+    fn dump(&mut self) -> io::Result<()> {
+        // The kernel announces a lost device or address first, and removes its routes after.
+        // Dumps do not wait for that, but a question about one device does.
+        self.ask_about(LOOPBACK)?;
+        let (start, mut fresh) = (Instant::now(), Mirror::new(self.multicast_table));
+        for (kind, family, length) in DUMPS {
+            let mut header = vec![0; length];
+            header[0] = family as u8;
+            self.requests.send(kind, NLM_F_DUMP, &header)?;
+            while self.requests.receive(|raw| apply(&mut fresh, raw))? == Progress::More {
+                // A full table takes seconds, which a repair cannot wait for.
+                self.look_at_carriers();
+            }
+        }
+        fresh.stale = std::mem::take(&mut self.requests.interrupted);
+        self.mirror = fresh;
+        // However fast the kernel changes, dumps take at most a third of the time.
+        self.next_dump = Instant::now() + start.elapsed() * 2;
+        self.next_look = start;
+        self.look_at_carriers();
+        Ok(())
+    }
+
+    /// Publishes any loss, if it is time to look. Returns the devices to ask the kernel about.
+    fn look_at_carriers(&mut self) -> Vec<u32> {
+        let now = Instant::now();
+        let Some(period) = self.carriers.period().filter(|_| now >= self.next_look) else {
+            return Vec::new();
+        };
+        self.next_look = now + period;
+        let findings = self.carriers.look(|ifindex| Some(self.mirror.link(ifindex)?.carrier_losses));
+        for (ifindex, _) in findings.iter().filter(|(_, finding)| *finding == Finding::Lost) {
+            self.mirror.lose_carrier(*ifindex);
+            self.publish();
+        }
+        findings.into_iter().map(|(ifindex, _)| ifindex).collect()
+    }
+
+    /// Since Linux 6.8 this also makes the kernel act on the device's carrier at once, so a
+    /// routing daemon hears of a loss sooner too.
+    fn ask_about(&mut self, ifindex: u32) -> io::Result<()> {
+        self.requests.send(libc::RTM_GETLINK, 0, &message::get_link(ifindex))?;
+        match self.requests.receive(|raw| apply(&mut self.mirror, raw)) {
+            Err(error) if error.raw_os_error() != Some(libc::ENODEV) => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    fn publish(&mut self) {
+        let changes = self.update();
+        if !changes.is_empty() {
+            self.mailbox.send(Mail::Changes(changes));
+        }
+    }
+
+    fn update(&mut self) -> Vec<Change> {
+        let changes = self.published.update(&mut self.mirror);
+        if changes.iter().any(|change| matches!(change, Change::Device(..))) {
+            let devices = self.routed.iter().filter_map(|port| self.published.device(*port));
+            let up = devices.filter(|device| device.up).map(|device| device.ifindex);
+            self.carriers.watch(up.filter_map(|ifindex| Some((ifindex, self.mirror.link(ifindex)?))));
+        }
+        if changes.iter().any(|it| matches!(it, Change::Device(..) | Change::Mac(_, None))) {
+            self.next_retry = Instant::now();
+        }
+        changes
+    }
+
+    /// Says whether the loop is still there.
+    fn serve(&mut self, requests: &Receiver<Resolve>) -> bool {
+        loop {
+            let neighbors = match requests.try_recv() {
+                Ok(Resolve::Also(neighbor)) => vec![neighbor],
+                Ok(Resolve::Only(neighbors)) => {
+                    self.wanted.clear();
+                    neighbors
+                }
+                Err(error) => return error == TryRecvError::Empty,
+            };
+            self.wanted.extend(&neighbors);
+            neighbors.into_iter().for_each(|neighbor| self.resolve(neighbor));
+        }
+    }
+
+    fn unresolved(&self) -> impl Iterator<Item = Neighbor> {
+        self.wanted.iter().copied().filter(|neighbor| {
+            self.published.device(neighbor.port).is_some_and(|device| {
+                let arp = self.mirror.arp(device.ifindex, neighbor.address);
+                device.up && arp.is_none_or(|arp| arp.mac.is_none())
+            })
+        })
+    }
+
+    /// The workers' frames bypass the kernel, which would otherwise let their next hops expire.
+    fn resolve(&mut self, Neighbor { port, address }: Neighbor) {
+        let Some(device) = self.published.device(port).filter(|device| device.up) else { return };
+        if self.mirror.arp(device.ifindex, address).is_some_and(|arp| arp.fixed) {
+            return;
+        }
+        let request = message::use_neighbour(device.ifindex, address);
+        let sent = self.requests.send(libc::RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_ACK, &request);
+        if let Err(error) = sent.and_then(|()| self.requests.receive(|_| {})) {
+            debug!("cannot resolve {address}: {error}");
+        }
+    }
+}
+
+fn apply(mirror: &mut Mirror, raw: Raw<'_>) {
+    match message::parse(raw) {
+        Ok(message) => message.into_iter().for_each(|message| mirror.apply(message)),
+        Err(error) => warn!("ignoring a netlink message of type {}: {error}", raw.kind),
+    }
+}

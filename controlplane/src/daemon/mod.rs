@@ -1,0 +1,339 @@
+//! The control plane's process: the loop that gives the [`Router`] its packets, its clock and the
+//! kernel's state, and carries out what it decides.
+//!
+//! The loop never waits for anything but its next event. Whatever can block has a thread, which
+//! reports by `mail`: netlink, the data plane's greeting, and the clients of the control socket.
+//! One turn takes a bounded share of each input, then fires the timers, writes cache updates and
+//! sends packets, in that order. So a flood cannot make a timer late, a timer does not expire with
+//! its refresh waiting unread, and a branch forwards by the time that its ack is seen.
+
+mod control;
+mod event;
+mod ip;
+mod kernel;
+mod mail;
+mod privileges;
+mod session;
+mod sockets;
+mod source;
+
+use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use log::{info, warn};
+use mio::{Events, Poll};
+use pith_ipc::session::{Client, Lock, SessionError};
+
+use crate::network::Change;
+use crate::settings::Settings;
+use crate::{Packet, Router, Tally, Time};
+use control::Control;
+pub use control::{QueryError, Topic, process, query};
+use event::Event;
+use kernel::{Kernel, Resolve};
+use mail::{Mail, Mailbox};
+use session::{Flow, Session};
+use sockets::Sockets;
+use source::Source;
+
+// A turn's shares. Each is a few milliseconds of work at most.
+const MAIL_PER_TURN: usize = 8;
+const PACKETS_IN_PER_TURN: usize = 256;
+const PACKETS_OUT_PER_TURN: usize = 1024;
+const UPDATES_PER_TURN: usize = 4096;
+
+/// Until the update ring is tried again.
+const BACK_PRESSURE: Duration = Duration::from_millis(1);
+/// Between the chores: well within the 15 s for which the kernel at least trusts a neighbour.
+const CHORE_INTERVAL: Duration = Duration::from_secs(3);
+/// The longest that the last quits and flushes may take.
+const FAREWELL: Duration = Duration::from_secs(2);
+/// A farewell that has sent nothing for this long has nothing left to send.
+const FAREWELL_SILENCE: Duration = Duration::from_millis(20);
+
+/// Why the control plane could not start or go on.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Capabilities are missing.
+    #[error("the control plane needs {0}: run it as root, or grant that")]
+    Privilege(String),
+    /// The run directory or the data plane cannot be used.
+    #[error(transparent)]
+    Session(#[from] SessionError),
+    /// The planes would not mean the same by a port's number.
+    #[error(
+        "the data plane has the interfaces [{theirs}] and this configuration has [{ours}]: \
+         restart both planes with one configuration"
+    )]
+    PortsDiffer {
+        /// The control plane's.
+        ours: String,
+        /// The data plane's.
+        theirs: String,
+    },
+    /// A system call failed.
+    #[error("cannot {0}: {1}")]
+    System(&'static str, io::Error),
+}
+
+fn failed_to(action: &'static str) -> impl Fn(io::Error) -> Error {
+    move |error| Error::System(action, error)
+}
+
+/// Runs the control plane until `stop` is readable. The process should end when this returns.
+pub fn run(settings: &Settings, stop: BorrowedFd<'_>) -> Result<(), Error> {
+    privileges::acquire()?;
+    let lock = Lock::take(&settings.run_dir, "controlplane")?;
+    let mut daemon = Daemon::new(settings, stop)?;
+    daemon.find_data_plane()?;
+    let _control = Control::listen(&lock, &settings.run_dir, daemon.mailbox.clone())?;
+    let mut events = Events::with_capacity(64);
+    while !daemon.has_finished() {
+        daemon.wait(&mut events)?;
+        daemon.turn()?;
+    }
+    info!("stopped");
+    Ok(())
+}
+
+struct Daemon {
+    settings: Settings,
+    router: Router,
+    origin: Instant,
+    poll: Poll,
+    /// The sources that may have more to read. Readiness is only reported as it begins.
+    ready: BTreeSet<Source>,
+    mailbox: Mailbox,
+    mail: Receiver<Mail>,
+    sockets: Sockets,
+    session: Option<Session>,
+    /// Followed from the first session on: a router that cannot forward must not become a DR.
+    kernel: Option<Kernel>,
+    tally: Tally<Event>,
+    /// When the output that the last turn left over is to be taken up.
+    resume: Time,
+    next_chores: Time,
+    last_sent: Time,
+    stopping_since: Option<Time>,
+}
+
+impl Daemon {
+    fn new(settings: &Settings, stop: BorrowedFd<'_>) -> Result<Self, Error> {
+        let poll = Poll::new().map_err(failed_to("create a poll"))?;
+        let (mailbox, mail) = Mailbox::new().map_err(failed_to("create an eventfd"))?;
+        Source::Stop.register(poll.registry(), &stop).map_err(failed_to("poll for signals"))?;
+        Source::Mail.register(poll.registry(), mailbox.bell()).map_err(failed_to("poll a bell"))?;
+        let sockets = Sockets::open(&settings.interfaces, poll.registry())
+            .map_err(failed_to("open raw sockets, which need CAP_NET_RAW"))?;
+        Ok(Self {
+            settings: settings.clone(),
+            router: Router::new(settings, RandomState::new().hash_one(0)),
+            origin: Instant::now(),
+            poll,
+            ready: BTreeSet::new(),
+            mailbox,
+            mail,
+            sockets,
+            session: None,
+            kernel: None,
+            tally: Tally::default(),
+            resume: Time::ZERO,
+            next_chores: Time::ZERO,
+            last_sent: Time::ZERO,
+            stopping_since: None,
+        })
+    }
+
+    fn now(&self) -> Time {
+        Time::ZERO + self.origin.elapsed()
+    }
+
+    fn has_finished(&self) -> bool {
+        self.stopping_since.is_some_and(|since| {
+            let now = self.now();
+            now - since >= FAREWELL || now - self.last_sent.max(since) >= FAREWELL_SILENCE
+        })
+    }
+
+    fn wait(&mut self, events: &mut Events) -> Result<(), Error> {
+        let now = self.now();
+        let deadlines = [
+            self.router.poll_timeout(),
+            (!self.ready.is_empty()).then_some(now),
+            self.stopping_since.map(|_| now + BACK_PRESSURE),
+        ];
+        let deadline = deadlines.into_iter().flatten().fold(self.next_chores, Time::min);
+        match self.poll.poll(events, Some(deadline.min(self.resume) - now)) {
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => {
+                return Err(Error::System("poll", error));
+            }
+            _ => self.ready.extend(events.iter().map(|event| Source::from(event.token()))),
+        }
+        Ok(())
+    }
+
+    fn turn(&mut self) -> Result<(), Error> {
+        let now = self.now();
+        for source in std::mem::take(&mut self.ready) {
+            if self.serve(now, source)? {
+                self.ready.insert(source);
+            }
+        }
+        if self.router.poll_timeout().is_some_and(|deadline| deadline <= now) {
+            self.router.handle_timeout(now);
+        }
+        self.resume = self.write_updates(now).min(self.send_packets(now));
+        if self.session.as_ref().is_some_and(Session::is_broken) {
+            self.detach("a ring in the shared memory is damaged")?;
+        }
+        self.do_chores(now);
+        Ok(())
+    }
+
+    /// Takes a turn's share from one source, and says whether it may have more.
+    fn serve(&mut self, now: Time, source: Source) -> Result<bool, Error> {
+        match source {
+            Source::Stop if self.stopping_since.is_none() => {
+                self.stopping_since = Some(now);
+                self.router.shutdown(now);
+            }
+            Source::Session if self.session.as_ref().is_some_and(|it| !it.is_connected()) => {
+                self.detach("the data plane has gone")?;
+            }
+            Source::Stop | Source::Session => {}
+            Source::Mail => return self.read_mail(now),
+            Source::Frames => {
+                let Self { session: Some(session), router, tally, .. } = self else {
+                    return Ok(false);
+                };
+                return Ok(session.receive(PACKETS_IN_PER_TURN, |packet| {
+                    tally.count(Event::ReceivedFromWorkers);
+                    deliver(router, tally, now, packet);
+                }));
+            }
+            Source::Bfd(_) | Source::Igmp | Source::Cbt => return Ok(self.read_socket(now, source)),
+        }
+        Ok(false)
+    }
+
+    fn read_socket(&mut self, now: Time, source: Source) -> bool {
+        for _ in 0..PACKETS_IN_PER_TURN {
+            let Some(packet) = self.sockets.receive(source) else { return false };
+            if let Some(packet) = packet.transpose() {
+                self.tally.count(Event::ReceivedFromKernel);
+                deliver(&mut self.router, &mut self.tally, now, packet);
+            }
+        }
+        true
+    }
+
+    fn read_mail(&mut self, now: Time) -> Result<bool, Error> {
+        self.mailbox.bell().clear();
+        for _ in 0..MAIL_PER_TURN {
+            match self.mail.try_recv() {
+                Ok(Mail::Changes(changes)) => self.handle_changes(now, changes),
+                Ok(Mail::DataPlane(client)) => self.attach(*client)?,
+                Ok(Mail::Question(question)) => question(self),
+                Ok(Mail::Failed(error)) => return Err(error),
+                Err(_) => return Ok(false),
+            }
+        }
+        Ok(true)
+    }
+
+    fn handle_changes(&mut self, now: Time, changes: Vec<Change>) {
+        for change in &changes {
+            if let Change::Device(port, device) = change {
+                self.sockets.set_device(*port, device.as_ref(), self.poll.registry());
+            }
+        }
+        self.router.handle_changes(now, changes);
+    }
+
+    /// Joins a data plane that is already running, or else starts to wait for one.
+    fn find_data_plane(&mut self) -> Result<(), Error> {
+        let Ok(client) = Client::connect(&self.settings.run_dir) else {
+            info!("waiting for a data plane in {}", self.settings.run_dir.display());
+            return session::connect(self.settings.run_dir.clone(), self.mailbox.clone());
+        };
+        self.attach(client)?;
+        // What waits in the rings may be hours old, and is no longer what its senders want.
+        if let Some(session) = &mut self.session {
+            session.receive(1 << 20, |_| self.tally.count(Event::StaleFrame));
+        }
+        Ok(())
+    }
+
+    fn attach(&mut self, client: Client) -> Result<(), Error> {
+        let session = Session::open(client, &self.settings.interfaces, self.poll.registry())?;
+        info!("connected to the data plane (process {})", session.pid());
+        self.session = Some(session);
+        self.tally.count(Event::DataplaneSessions);
+        self.ready.insert(Source::Frames);
+        self.router.resynchronise();
+        if self.kernel.is_none() {
+            let kernel = Kernel::follow(&self.settings, self.mailbox.clone());
+            self.kernel = Some(kernel.map_err(failed_to("subscribe to netlink"))?);
+        }
+        Ok(())
+    }
+
+    fn detach(&mut self, reason: &str) -> Result<(), Error> {
+        warn!("{reason}; waiting to connect again");
+        if let Some(session) = self.session.take() {
+            session.close(self.poll.registry()).map_err(failed_to("stop polling a bell"))?;
+        }
+        session::connect(self.settings.run_dir.clone(), self.mailbox.clone())
+    }
+
+    /// Returns when to go on.
+    fn write_updates(&mut self, now: Time) -> Time {
+        let next = || self.router.poll_update();
+        let flow = match &mut self.session {
+            Some(session) => session.send(UPDATES_PER_TURN, next, &mut self.tally),
+            // The next session begins with everything.
+            None => std::iter::from_fn(next).nth(UPDATES_PER_TURN).map_or(Flow::Done, |_| Flow::More),
+        };
+        match flow {
+            Flow::Done => Time::NEVER,
+            Flow::More => now,
+            Flow::Blocked => now + BACK_PRESSURE,
+        }
+    }
+
+    /// Returns when to go on.
+    fn send_packets(&mut self, now: Time) -> Time {
+        for _ in 0..PACKETS_OUT_PER_TURN {
+            let Some(packet) = self.router.poll_transmit(now) else { return Time::NEVER };
+            self.tally.count(self.sockets.send(&packet));
+            self.last_sent = self.now();
+        }
+        now
+    }
+
+    fn do_chores(&mut self, now: Time) {
+        let is_due = now >= self.next_chores;
+        if is_due {
+            self.next_chores = now + CHORE_INTERVAL;
+            self.sockets.retry(self.poll.registry());
+        }
+        let Some(kernel) = &self.kernel else { return };
+        while let Some(neighbor) = self.router.poll_resolve() {
+            kernel.resolve(Resolve::Also(neighbor));
+        }
+        if is_due {
+            kernel.resolve(Resolve::Only(self.router.next_hops()));
+        }
+    }
+}
+
+fn deliver(router: &mut Router, tally: &mut Tally<Event>, now: Time, packet: Result<Packet, Event>) {
+    match packet {
+        Ok(packet) => router.handle_packet(now, packet),
+        Err(fault) => tally.count(fault),
+    }
+}

@@ -1,0 +1,160 @@
+//! The control plane's side of its session with a data plane.
+
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::PathBuf;
+use std::time::Duration;
+use std::{io, thread};
+
+use log::{error, warn};
+use mio::Registry;
+use mio::unix::SourceFd;
+use pith_ipc::Update;
+use pith_ipc::channel::{ChannelError, FrameReceiver, UpdateSender};
+use pith_ipc::ring::RingError;
+use pith_ipc::session::{Client, SessionError};
+
+use super::event::Event;
+use super::mail::{Mail, Mailbox};
+use super::source::Source;
+use super::{Error, ip};
+use crate::settings::Interface;
+use crate::{Packet, Tally};
+
+const RECONNECT_INTERVAL: Duration = Duration::from_millis(50);
+
+/// Waits for a data plane on a thread of its own, since a greeting may be slow to come, and
+/// sends it as [`Mail::DataPlane`].
+pub fn connect(run_dir: PathBuf, mailbox: Mailbox) -> Result<(), Error> {
+    let wait = move || {
+        let mut complained = false;
+        loop {
+            thread::sleep(RECONNECT_INTERVAL);
+            match Client::connect(&run_dir) {
+                Ok(client) => return mailbox.send(Mail::DataPlane(Box::new(client))),
+                Err(SessionError::NotRunning(_)) => {}
+                Err(error @ SessionError::Greeting(_)) => {
+                    if !std::mem::replace(&mut complained, true) {
+                        warn!("{error}; trying again");
+                    }
+                }
+                Err(error) => return mailbox.send(Mail::Failed(error.into())),
+            }
+        }
+    };
+    let thread = thread::Builder::new().name("pith-connect".into()).spawn(wait);
+    thread.map(drop).map_err(|error| Error::System("start a thread", error))
+}
+
+/// How the writing of updates ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flow {
+    /// None is left.
+    Done,
+    /// The turn's share has been written.
+    More,
+    /// The ring is full.
+    Blocked,
+}
+
+/// The rings of one data plane.
+pub struct Session {
+    client: Client,
+    updates: UpdateSender,
+    frames: Vec<FrameReceiver>,
+    /// The update for which the ring had no room.
+    held: Option<Update>,
+    /// Whether a ring has been found damaged, so that only a new session can be trusted.
+    broken: bool,
+}
+
+impl Session {
+    /// Takes over a data plane's rings, if it numbers the ports as we do.
+    pub fn open(client: Client, ours: &[Interface], registry: &Registry) -> Result<Self, Error> {
+        let ours: Vec<_> = ours.iter().map(|interface| interface.name.as_str()).collect();
+        let theirs: Vec<_> = client.description.ports.iter().map(|it| it.name.as_str()).collect();
+        if ours != theirs {
+            return Err(Error::PortsDiffer { ours: ours.join(", "), theirs: theirs.join(", ") });
+        }
+        Source::Session
+            .register(registry, &client)
+            .and_then(|()| Source::Frames.register(registry, &client.shared.frames_bell))
+            .map_err(|error| Error::System("poll the data plane", error))?;
+        let region = &client.shared.region;
+        let updates = UpdateSender::new(region, client.shared.updates_bell.clone());
+        Ok(Self { updates, frames: FrameReceiver::all(region), client, held: None, broken: false })
+    }
+
+    /// Ends the session. The data plane may still hold the bell, which would keep it registered.
+    pub fn close(self, registry: &Registry) -> io::Result<()> {
+        registry.deregister(&mut SourceFd(&self.client.shared.frames_bell.as_fd().as_raw_fd()))
+    }
+
+    /// The data plane's process.
+    pub fn pid(&self) -> u32 {
+        self.client.description.pid
+    }
+
+    /// Whether the data plane is still there. This asks the kernel.
+    pub fn is_connected(&self) -> bool {
+        self.client.is_connected()
+    }
+
+    /// Whether a ring has been found damaged.
+    pub fn is_broken(&self) -> bool {
+        self.broken
+    }
+
+    /// Takes up to `budget` frames from each worker, and says whether any may be left.
+    pub fn receive(&mut self, budget: usize, mut take: impl FnMut(Result<Packet, Event>)) -> bool {
+        self.client.shared.frames_bell.clear();
+        let mut more = false;
+        'workers: for ring in &mut self.frames {
+            for _ in 0..budget {
+                match ring.receive() {
+                    Ok(Some((port, bytes))) => take(ip::parse(Some(port), bytes)),
+                    Ok(None) => continue 'workers,
+                    Err(_) => {
+                        self.broken = true;
+                        continue 'workers;
+                    }
+                }
+            }
+            more = true;
+        }
+        more
+    }
+
+    /// Writes up to `budget` updates, and rings once.
+    pub fn send(
+        &mut self,
+        budget: usize,
+        mut next: impl FnMut() -> Option<Update>,
+        tally: &mut Tally<Event>,
+    ) -> Flow {
+        let mut written = 0;
+        let flow = loop {
+            if written == budget {
+                break Flow::More;
+            }
+            let Some(update) = self.held.take().or_else(&mut next) else { break Flow::Done };
+            match self.updates.send(&update) {
+                Ok(()) => tally.count(Event::UpdatesSent),
+                Err(ChannelError::Ring(fault @ (RingError::Full | RingError::Corrupt))) => {
+                    tally.count(Event::UpdateRingFull);
+                    self.broken |= fault == RingError::Corrupt;
+                    self.held = Some(update);
+                    break Flow::Blocked;
+                }
+                Err(fault) => {
+                    tally.count(Event::UpdateRefused);
+                    error!("an update could not be sent to the data plane: {fault}");
+                }
+            }
+            written += 1;
+        };
+        if written > 0 || flow == Flow::Blocked {
+            self.updates.notify();
+        }
+        flow
+    }
+}
