@@ -3,6 +3,7 @@
 mod commands;
 mod config;
 mod logging;
+mod signals;
 
 use std::io;
 use std::process::ExitCode;

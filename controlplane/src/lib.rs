@@ -8,6 +8,7 @@ pub mod bfd;
 pub mod bootstrap;
 mod cache;
 pub mod cbt;
+pub mod daemon;
 #[cfg(test)]
 mod fixtures;
 pub mod igmp;

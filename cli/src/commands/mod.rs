@@ -1,21 +1,36 @@
 //! One module per command, each with its `Arguments` and its `run`.
 
 mod check;
+mod plane;
+mod run;
+mod show;
 
 use std::path::PathBuf;
 
 /// What `pith` can be asked to do.
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
+    /// Run the router: start both planes and keep them running
+    Run(ConfigFile),
+    /// Run only the data plane
+    Dataplane(plane::Arguments),
+    /// Run only the control plane
+    Controlplane(plane::Arguments),
     /// Validate the configuration; needs no root
     Check(ConfigFile),
+    /// Show a running router's state
+    Show(show::Arguments),
 }
 
 impl Command {
     /// Carries the command out.
     pub fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Run(file) => run::run(&file),
+            Self::Dataplane(arguments) => plane::dataplane(&arguments),
+            Self::Controlplane(arguments) => plane::controlplane(&arguments),
             Self::Check(file) => check::run(&file),
+            Self::Show(arguments) => show::run(&arguments),
         }
     }
 }
@@ -25,6 +40,6 @@ impl Command {
 pub struct ConfigFile {
     /// The router's configuration
     #[arg(short = 'c', long = "config", value_name = "FILE")]
-    #[arg(default_value = "/etc/pith/router.toml", global = true)]
+    #[arg(default_value = "/etc/pith/router.toml")]
     path: PathBuf,
 }

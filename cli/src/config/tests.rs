@@ -1,1 +1,226 @@
+use std::fs;
+use std::time::Duration;
 
+use pith_controlplane::settings::{OriginationKind, Routing};
+use pith_dataplane::Poll;
+use pith_ipc::PortId;
+
+use super::*;
+
+/// Five lines, so that what follows begins at line 6.
+const BASE: &str = "[[interface]]\nname = 'a'\n\n[[interface]]\nname = 'b'\n";
+const V3: &str = "[cbt]\nversion = 3\ncore = [{ groups = '239.0.0.0/8', address = '10.0.0.1' }, \
+                  { groups = '239.9.0.0/16', address = '10.0.0.9' }]\n";
+
+/// Loads `router.toml` from among these files. An error is as the user sees it.
+fn load_files(files: &[(&str, &[u8])]) -> std::result::Result<Config, String> {
+    let dir = tempfile::tempdir().unwrap();
+    fs::create_dir(dir.path().join("w")).unwrap();
+    files.iter().for_each(|(name, bytes)| fs::write(dir.path().join(name), bytes).unwrap());
+    let shorten =
+        |error: Error| error.to_string().replace(&format!("{}/", dir.path().display()), "");
+    Config::load(&dir.path().join("router.toml")).map_err(shorten)
+}
+
+fn load(text: &str) -> std::result::Result<Config, String> {
+    load_files(&[("router.toml", text.as_bytes())])
+}
+
+#[track_caller]
+fn assert_refused(text: &str, beginning: &str) {
+    let error = load(text).unwrap_err();
+    assert!(error.starts_with(&format!("router.toml:{beginning}")), "{text}\ngave {error}");
+}
+
+/// Each line of `cases` is `text => error`, where `;` stands for a line break.
+#[track_caller]
+fn assert_all_refused(before: &str, cases: &str) {
+    for case in cases.trim().lines() {
+        let (text, error) = case.trim().split_once(" => ").unwrap();
+        assert_refused(&format!("{before}{}", text.replace(';', "\n")), error);
+    }
+}
+
+#[test]
+fn every_example_is_valid() {
+    let examples = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("../configs")).unwrap();
+    let paths = examples.map(|entry| entry.unwrap().path());
+    let paths: Vec<_> = paths.filter(|path| path.extension() == Some("toml".as_ref())).collect();
+    assert!(!paths.is_empty());
+    paths.iter().for_each(|path| drop(Config::load(path).unwrap()));
+}
+
+#[test]
+fn the_reference_names_every_timer() {
+    let reference = include_str!("../../../docs/configuration.md");
+    for name in pith_controlplane::settings::CbtTimers::NAMES {
+        assert!(reference.contains(&format!("| `{name}` |")), "{name}");
+    }
+}
+
+#[test]
+fn keys_reach_their_settings() {
+    let text = "run_dir = '/run/r1'\nmulticast_table = 100
+        interface = [
+            { name = 'a', hello_preference = 10, multicast = false, bfd = { multiplier = 5 } },
+            { name = 'b', protocol = ' None', fast_leave = true, static_joins = ['239.1.1.1'] },
+        ]
+        static_route = [{ group = '239.2.0.0/16', source = '10.0.0.1', from = 'b', to = ['a'] }]
+        dataplane = { offload = true, max_groups = 100_000 }
+        igmp.query_interval = '1M 30S'
+        cbt.timers = { holdtime = '0.2s', max_rtx = 5 }
+        [cbt.bootstrap]";
+    let Config { controlplane: control, dataplane: data } = load(text).unwrap();
+    let [a, b] = &control.interfaces[..] else { panic!() };
+    assert_eq!((a.hello_preference, a.multicast, a.bfd.unwrap().multiplier), (10, false, 5));
+    assert_eq!(
+        (b.protocol, b.igmp.fast_leave, b.igmp.static_joins.len()),
+        (Routing::None, true, 1)
+    );
+    let route = &control.static_routes[0];
+    assert_eq!(
+        (route.source.prefix_len(), route.from, &route.to[..]),
+        (32, PortId(1), &[PortId(0)][..])
+    );
+    assert_eq!((data.offload, data.max_groups, control.max_groups), (true, 100_000, 100_000));
+    assert_eq!((data.run_dir.to_str(), control.multicast_table), (Some("/run/r1"), Some(100)));
+    assert_eq!(control.igmp.query_interval, Duration::from_secs(90));
+    let timers = control.cbt.timers;
+    assert_eq!((timers.cache_del_timer.as_millis(), timers.max_rtx), (300, 5));
+    assert_eq!(control.cbt.bootstrap, Some(Default::default()));
+}
+
+#[test]
+fn an_error_names_file_line_key_and_expectation() {
+    assert_all_refused(
+        BASE,
+        r#"
+        protocl = 'cbt' => 6: interface.protocl: unknown key; did you mean protocol?
+        run_dir = '/run' => 6: interface.run_dir: unknown key; expected one of name,
+        protocol = 'dvmrp' => 6: interface.protocol: expected one of "cbt", "none", found 'dvmrp'
+        protocol = 'PIM' => 6: interface.protocol: "pim" is not supported by this release
+        hello_preference = 0 => 6: interface.hello_preference: expected a whole number from 1 to 255, found 0
+        bfd = 'yes' => 6: interface.bfd: expected true or false
+        static_joins = [;'232.1.1.1'] => 7: interface.static_joins: expected sources
+        [[interface]];name = 'a' => 7: interface.name: a is already configured at line 1
+        [[interface]];name = 'eth0:1' => 7: interface.name: expected a device's name
+        [[interface]];multicast = true => 6: interface.name: missing; expected a device's name
+        [[pim.rp]] => 6: pim: not supported by this release
+        [[lis]] => 6: lis: not supported by this release
+        [metrics] => 6: metrics: not supported by this release
+        [cbt];version = 1 => 7: cbt.version: expected a whole number from 2 to 3
+        [cbt.core] => 6: cbt.core: expected [[cbt.core]], in double brackets
+        [[cbt.core]];groups = '239.1.0.0/8' => 7: cbt.core.groups: expected no host bits, as in "239.0.0.0/8"
+        [[cbt.core]];groups = '10.0.0.0/8' => 7: cbt.core.groups: expected a multicast address
+        [[cbt.core]];groups = '239.010.0.0/16' => 7: cbt.core.groups: expected a multicast address
+        [[cbt.core]];groups = '224.0.0.5' => 7: cbt.core.groups: expected groups outside the link-local
+        [[cbt.core]];groups = '239.0.0.0/8';address = '239.1.1.1' => 8: cbt.core.address: expected a unicast
+        [cbt.timers];holdtime = 3 => 7: cbt.timers.holdtime: expected a duration with its unit, such as "3s" or "3ms"
+        [cbt.timers];holdtime = '0s' => 7: cbt.timers.holdtime: expected from 1ms to 1day
+        [cbt.timers];holdtime = '9years' => 7: cbt.timers.holdtime: expected from 1ms to 1day
+        [cbt.timers];holdtime = “3s” => 7: holdtime:
+        [cbt.timers];group_expire_time = '60s' => 7: cbt.timers.group_expire_time: expected more than echo_interval
+        [igmp];query_interval = '5s' => 6: igmp.query_response_interval: expected less than query_interval (5s), but it is 10s
+        [dataplane];max_groups = -1 => 7: dataplane.max_groups: expected a whole number from 1
+        [[static_route]];group = '239.1.1.1';from = 'a';to = ['b',;'c'] => 10: static_route.to: "c" is no [[interface]]
+        [[static_route]];group = '239.1.1.1';from = 'a';to = ['a'] => 9: static_route.to: expected other interfaces
+        [[cbt.join]];core = '10.0.0.1' => 6: cbt.join: expected version = 3
+        "#,
+    );
+    assert_refused("", "1: interface: expected 1 to 1024 [[interface]] tables, found 0");
+    assert_refused(
+        &format!("run_dir = '/{}'\n{BASE}", "x".repeat(89)),
+        "1: run_dir: expected at most 89",
+    );
+    assert_refused(
+        &format!("multicast_table = 254\n{BASE}"),
+        "1: multicast_table: expected a table of",
+    );
+}
+
+#[test]
+fn joins_and_prunes_must_make_sense() {
+    assert_all_refused(
+        &format!("{BASE}{V3}"),
+        "
+        [[cbt.join]];interface = 'a' => 9: cbt.join.groups: missing
+        [[cbt.join]];core = '10.0.0.1';source = '10.1.1.1' => 9: cbt.join.groups: missing; a source
+        [[cbt.join]];groups = '239.0.0.0/8' => 10: cbt.join.groups: expected groups of one core
+        [[cbt.join]];group = '238.1.1.1' => 10: cbt.join.group: no [[cbt.core]] covers
+        [[cbt.join]];groups = '239.1.0.0/16';exclude = ['239.2.0.0/24'] => 11: cbt.join.exclude: expected a narrower
+        [[cbt.prune]];groups = '239.1.1.1' => 10: cbt.prune.groups: expected to lie under
+        [[cbt.join]];core = '10.0.0.1';[[cbt.prune]];group = '239.9.1.1' => 12: cbt.prune.group: expected to lie under
+        [[cbt.join]];core = '10.0.0.1';[[cbt.join]];core = '10.0.0.1' => 11: cbt.join.groups: repeats line 9
+        ",
+    );
+}
+
+#[test]
+fn exclusions_and_prunes_take_after_their_join() {
+    let joins = "[[cbt.join]]\ngroups = '239.1.0.0/16'\ninterface = 'b'
+        exclude = ['239.1.2.0/24', '192.0.2.0/24']
+        [[cbt.prune]]\ngroup = '239.1.9.9'";
+    let originations = load(&format!("{BASE}{V3}{joins}")).unwrap().controlplane.cbt.originations;
+    assert!(originations.iter().all(|it| it.port == Some(PortId(1))));
+    assert!(originations[1..].iter().all(|it| it.kind == OriginationKind::Prune));
+    let flows: Vec<_> =
+        originations.iter().map(|it| format!("{} {}", it.source, it.groups.unwrap())).collect();
+    let expected = [
+        "0.0.0.0/0 239.1.0.0/16",
+        "0.0.0.0/0 239.1.2.0/24",
+        "192.0.2.0/24 239.1.0.0/16",
+        "0.0.0.0/0 239.1.9.9/32",
+    ];
+    assert_eq!(flows, expected);
+}
+
+#[test]
+fn files_are_read_as_people_save_them() {
+    let text = format!("# Zürich\n{BASE}");
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+    let saved: [Vec<u8>; 6] = [
+        format!("\u{feff}{text}").into(),
+        text.replace('\n', "\r\n").into(),
+        utf16(&format!("\u{feff}{text}"), u16::to_le_bytes),
+        utf16(&format!("\u{feff}{text}"), u16::to_be_bytes),
+        utf16(&text, u16::to_le_bytes),
+        text.chars().map(|letter| letter as u8).collect(),
+    ];
+    for bytes in saved {
+        assert_eq!(load_files(&[("router.toml", &bytes)]).unwrap(), load(BASE).unwrap());
+    }
+    let latin1 = load_files(&[("router.toml", b"[[interface]]\nname = 'z\xfcrich'")]);
+    assert!(
+        latin1.unwrap_err().starts_with("router.toml:2: interface.name: the value is not UTF-8")
+    );
+    let endless = Config::load(Path::new("/dev/zero")).unwrap_err();
+    assert!(endless.problem.contains("at most 16 MiB"), "{endless}");
+}
+
+#[test]
+fn each_worker_has_a_file_and_backups_are_ignored() {
+    let router = format!("workers_dir = 'w'\n{BASE}");
+    let with = |second: &str| {
+        load_files(&[
+            ("router.toml", router.as_bytes()),
+            ("w/cpu0.toml", b"cpu = 0\nqueues = [0]"),
+            ("w/cpu0.toml~", b"cpu = 0"),
+            ("w/cpu0.toml.bak", b"cpu = 0"),
+            ("w/.#cpu0.toml", b"junk"),
+            ("w/cpu1.TOML", second.as_bytes()),
+        ])
+    };
+    let workers = with("cpu = 1\npoll = 'Busy'").unwrap().dataplane.workers;
+    let workers: Vec<_> = workers.iter().map(|worker| (worker.cpu, worker.poll)).collect();
+    assert_eq!(workers, [(0, Poll::Adaptive), (1, Poll::Busy)]);
+    for (text, error) in [
+        ("batch = 8", "w/cpu1.TOML:1: cpu: missing"),
+        ("\ncpu = 0", "w/cpu1.TOML:2: cpu: expected a CPU of its own"),
+        ("cpu = 1\nqueues = [0]", "w/cpu1.TOML:2: queues: queue 0 belongs"),
+        ("cpu = 1\nframes = 64", "w/cpu1.TOML:2: frames: expected at least"),
+    ] {
+        let found = with(text).unwrap_err();
+        assert!(found.starts_with(error), "{found}");
+    }
+    assert_refused(&format!("workers_dir = 'none'\n{BASE}"), "1: workers_dir: cannot read none");
+}

@@ -11,6 +11,7 @@ const KEYS: &[&str] = &[
     "cpu",
     "queues",
     "poll",
+    "busy_poll",
     "batch",
     "rx_ring",
     "tx_ring",
@@ -59,6 +60,7 @@ fn read_one(table: &Table<'_>) -> Result<WorkerSettings> {
     table.set("poll", &mut worker.poll, |value| {
         value.choice(&[("adaptive", Poll::Adaptive), ("busy", Poll::Busy), ("sleep", Poll::Sleep)])
     })?;
+    table.set("busy_poll", &mut worker.busy_poll, Value::flag)?;
     table.set("batch", &mut worker.batch, count)?;
     table.set("rx_ring", &mut worker.rx_ring, count)?;
     table.set("tx_ring", &mut worker.tx_ring, count)?;

@@ -125,7 +125,8 @@ fn accept(listener: &UnixListener, mailbox: &Arc<Mailbox>) {
             && listener.accept().is_ok_and(|(client, _)| {
                 let mailbox = Arc::clone(mailbox);
                 let work = move || {
-                    serve(&client, &mailbox).unwrap_or_else(|error| debug!("a client left: {error}"));
+                    serve(&client, &mailbox)
+                        .unwrap_or_else(|error| debug!("a client left: {error}"));
                 };
                 spawn(work).is_ok()
             });

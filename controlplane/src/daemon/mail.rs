@@ -1,7 +1,7 @@
 //! How the threads that may block hand their results to the loop, which never does.
 
-use std::sync::mpsc::{self, Receiver, Sender};
 use std::io;
+use std::sync::mpsc::{self, Receiver, Sender};
 
 use pith_ipc::channel::Bell;
 use pith_ipc::session::Client;

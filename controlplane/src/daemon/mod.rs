@@ -296,7 +296,9 @@ impl Daemon {
         let flow = match &mut self.session {
             Some(session) => session.send(UPDATES_PER_TURN, next, &mut self.tally),
             // The next session begins with everything.
-            None => std::iter::from_fn(next).nth(UPDATES_PER_TURN).map_or(Flow::Done, |_| Flow::More),
+            None => {
+                std::iter::from_fn(next).nth(UPDATES_PER_TURN).map_or(Flow::Done, |_| Flow::More)
+            }
         };
         match flow {
             Flow::Done => Time::NEVER,
@@ -331,7 +333,12 @@ impl Daemon {
     }
 }
 
-fn deliver(router: &mut Router, tally: &mut Tally<Event>, now: Time, packet: Result<Packet, Event>) {
+fn deliver(
+    router: &mut Router,
+    tally: &mut Tally<Event>,
+    now: Time,
+    packet: Result<Packet, Event>,
+) {
     match packet {
         Ok(packet) => router.handle_packet(now, packet),
         Err(fault) => tally.count(fault),

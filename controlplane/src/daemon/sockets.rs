@@ -18,9 +18,7 @@ use etherparse::IpNumber;
 use log::warn;
 use mio::Registry;
 use nix::libc;
-use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, SockaddrIn, recvmsg, setsockopt, sockopt,
-};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrIn, recvmsg, setsockopt, sockopt};
 use pith_ipc::{Mac, PortId};
 use socket2::{Domain, InterfaceIndexOrAddress, SockAddr, SockAddrStorage, Socket, Type};
 
@@ -130,11 +128,15 @@ impl Sockets {
         ip::emit(packet, &mut self.outgoing).ok_or(io::Error::from_raw_os_error(libc::EMSGSIZE))?;
         let to = SocketAddrV4::new(packet.destination, 0).into();
         let Some(port) = packet.port else { return self.routed.send_to(&self.outgoing, &to) };
-        let Some(Port { sender: Some(sender), device: Some(device), .. }) = self.ports.get(port.index())
+        let Some(Port { sender: Some(sender), device: Some(device), .. }) =
+            self.ports.get(port.index())
         else {
             return Err(io::Error::from_raw_os_error(libc::ENODEV));
         };
-        if packet.source.is_unspecified() && packet.destination.is_multicast() && let Some(socket) = &self.unnumbered {
+        if packet.source.is_unspecified()
+            && packet.destination.is_multicast()
+            && let Some(socket) = &self.unnumbered
+        {
             // A raw socket would replace 0.0.0.0 with the address of some other device.
             let to = link_address(device.ifindex, Mac::of_group(packet.destination));
             return socket.send_to(&self.outgoing, &to);
@@ -185,7 +187,9 @@ impl Port {
     }
 
     fn try_open(&mut self, id: PortId, registry: &Registry) -> Result<(), String> {
-        let Some(ifindex) = self.device.as_ref().map(|device| device.ifindex) else { return Ok(()) };
+        let Some(ifindex) = self.device.as_ref().map(|device| device.ifindex) else {
+            return Ok(());
+        };
         if self.sender.is_none() {
             let sender = port_sender(ifindex, self.interface.protocol);
             self.sender = Some(sender.map_err(|error| format!("cannot open its socket: {error}"))?);
@@ -193,11 +197,15 @@ impl Port {
         if self.bfd.is_none() && self.interface.bfd.is_some() {
             let socket = bfd_receiver(ifindex)
                 .and_then(|socket| Source::Bfd(id).register(registry, &socket).map(|()| socket));
-            self.bfd = Some(socket.map_err(|error| match error.kind() {
-                io::ErrorKind::AddrInUse => "BFD waits for UDP port 3784, which another program \
+            self.bfd = Some(socket.map_err(|error| {
+                match error.kind() {
+                    io::ErrorKind::AddrInUse => {
+                        "BFD waits for UDP port 3784, which another program \
                                              holds and does not share"
-                    .into(),
-                _ => format!("cannot listen for BFD: {error}"),
+                            .into()
+                    }
+                    _ => format!("cannot listen for BFD: {error}"),
+                }
             })?);
         }
         Ok(())

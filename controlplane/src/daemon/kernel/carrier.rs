@@ -34,7 +34,8 @@ impl Carriers {
     /// Watches these devices and no others.
     pub fn watch<'a>(&mut self, links: impl Iterator<Item = (u32, &'a Link)>) {
         let mut old = std::mem::take(&mut self.0);
-        let mut counter = |ifindex, link| old.remove(&ifindex).flatten().or_else(|| open(ifindex, link));
+        let mut counter =
+            |ifindex, link| old.remove(&ifindex).flatten().or_else(|| open(ifindex, link));
         self.0 = links.map(|(ifindex, link)| (ifindex, counter(ifindex, link))).collect();
     }
 

@@ -133,7 +133,9 @@ fn address(raw: Raw<'_>) -> Result<Option<Message>, DecodeError> {
 fn route(raw: Raw<'_>) -> Result<Option<Message>, DecodeError> {
     let RouteMessage { header, attributes, .. } = RouteMessage::parse(raw.payload)?;
     // A cloned route is a cached exception, such as a path MTU.
-    if header.flags.contains(RouteFlags::Cloned) || header.tos != 0 || header.kind == RouteType::Throw
+    if header.flags.contains(RouteFlags::Cloned)
+        || header.tos != 0
+        || header.kind == RouteType::Throw
     {
         return Ok(None);
     }
@@ -143,14 +145,17 @@ fn route(raw: Raw<'_>) -> Result<Option<Message>, DecodeError> {
         match attribute {
             RouteAttribute::Table(number) => table = *number,
             RouteAttribute::Destination(RouteAddress::Inet(address)) => destination = *address,
-            RouteAttribute::PrefSource(RouteAddress::Inet(address)) => route.source = Some(*address),
+            RouteAttribute::PrefSource(RouteAddress::Inet(address)) => {
+                route.source = Some(*address)
+            }
             RouteAttribute::Priority(metric) => route.metric = *metric,
             RouteAttribute::NhId(id) => route.object = Some(*id),
             RouteAttribute::Oif(ifindex) => {
                 route.hops.push(hop(*ifindex, header.flags.bits(), &attributes));
             }
             RouteAttribute::MultiPath(hops) => route.hops.extend(
-                hops.iter().map(|it| hop(it.interface_index, it.flags.bits().into(), &it.attributes)),
+                hops.iter()
+                    .map(|it| hop(it.interface_index, it.flags.bits().into(), &it.attributes)),
             ),
             _ => {}
         }

@@ -89,7 +89,8 @@ impl Netlink {
         let (mut rest, mut progress) = (&self.buffer[..], Progress::Done);
         while !rest.is_empty() {
             let message = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
-            let (kind, flags, payload) = (message.message_type(), message.flags(), message.payload());
+            let (kind, flags, payload) =
+                (message.message_type(), message.flags(), message.payload());
             self.interrupted |= flags & NLM_F_DUMP_INTR != 0;
             if matches!(kind, NLMSG_DONE | NLMSG_ERROR) {
                 return match payload.first_chunk().map_or(0, |code| i32::from_ne_bytes(*code)) {

@@ -117,7 +117,8 @@ impl Watcher {
         ];
         let deadline = deadlines.into_iter().flatten().min();
         let timeout = deadline.map(|at| at.saturating_duration_since(Instant::now()).into());
-        let mut fds = [self.notices.as_fd(), bell.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let mut fds =
+            [self.notices.as_fd(), bell.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         match ppoll(&mut fds, timeout, None) {
             Ok(_) | Err(Errno::EINTR) => Ok(fds.map(|fd| fd.any().unwrap_or(true))),
             Err(error) => Err(error.into()),
@@ -170,7 +171,8 @@ impl Watcher {
             return Vec::new();
         };
         self.next_look = now + period;
-        let findings = self.carriers.look(|ifindex| Some(self.mirror.link(ifindex)?.carrier_losses));
+        let findings =
+            self.carriers.look(|ifindex| Some(self.mirror.link(ifindex)?.carrier_losses));
         for (ifindex, _) in findings.iter().filter(|(_, finding)| *finding == Finding::Lost) {
             self.mirror.lose_carrier(*ifindex);
             self.publish();
@@ -200,7 +202,8 @@ impl Watcher {
         if changes.iter().any(|change| matches!(change, Change::Device(..))) {
             let devices = self.routed.iter().filter_map(|port| self.published.device(*port));
             let up = devices.filter(|device| device.up).map(|device| device.ifindex);
-            self.carriers.watch(up.filter_map(|ifindex| Some((ifindex, self.mirror.link(ifindex)?))));
+            self.carriers
+                .watch(up.filter_map(|ifindex| Some((ifindex, self.mirror.link(ifindex)?))));
         }
         if changes.iter().any(|it| matches!(it, Change::Device(..) | Change::Mac(_, None))) {
             self.next_retry = Instant::now();

@@ -1,0 +1,109 @@
+//! `pith show`: a running router's state, as a table or as JSON.
+
+mod counters;
+mod routing;
+mod table;
+mod workers;
+
+use std::io::{self, BufWriter, ErrorKind, Write};
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use pith_controlplane::daemon::{self, query};
+use pith_controlplane::status::{Core, Group, Interface, Member, Neighbor};
+use pith_ipc::session::{Client, SessionError};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::ConfigFile;
+use crate::config::Config;
+use table::Row;
+
+/// What to show, and how.
+#[derive(Debug, clap::Args)]
+pub struct Arguments {
+    #[arg(ignore_case = true)]
+    topic: Topic,
+    /// Print JSON in place of a table
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    file: ConfigFile,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Topic {
+    /// Each interface's state, addresses, designated router and querier
+    Interfaces,
+    /// The trees and static routes
+    Groups,
+    /// The groups that hosts have joined
+    Members,
+    /// The other routers on each link
+    #[value(alias = "neighbours")]
+    Neighbors,
+    /// The core of each range of groups
+    Cores,
+    /// What was received, sent and dropped, and why
+    Counters,
+    /// The workers, their queues and how frames reach them
+    Workers,
+}
+
+/// Prints one topic.
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let (run_dir, json) = (&Config::run_dir(&arguments.file.path)?, arguments.json);
+    match arguments.topic {
+        Topic::Interfaces => list::<Interface>(run_dir, daemon::Topic::Interfaces, json),
+        Topic::Groups => list::<Group>(run_dir, daemon::Topic::Groups, json),
+        Topic::Members => list::<Member>(run_dir, daemon::Topic::Members, json),
+        Topic::Neighbors => list::<Neighbor>(run_dir, daemon::Topic::Neighbors, json),
+        Topic::Cores => list::<Core>(run_dir, daemon::Topic::Cores, json),
+        Topic::Counters => print(&counters::read(run_dir)?, json, counters::text),
+        Topic::Workers => print(&workers::read(&dataplane(run_dir)?)[..], json, workers::text),
+    }
+}
+
+fn list<T>(run_dir: &Path, topic: daemon::Topic, json: bool) -> Result<()>
+where
+    T: Row + Serialize + DeserializeOwned,
+{
+    let rows: Vec<T> = query(run_dir, topic)?;
+    if !json {
+        warn_of_dataplane(run_dir);
+    }
+    print(&rows[..], json, table::of_rows)
+}
+
+/// The control plane's view looks healthy even where nothing is forwarded.
+fn warn_of_dataplane(run_dir: &Path) {
+    let ports = match dataplane(run_dir) {
+        Ok(client) => client.description.ports,
+        Err(error) => return eprintln!("warning: {error}"),
+    };
+    for port in ports {
+        if let Some(problem) = port.problem {
+            eprintln!("warning: {} forwards nothing: {problem}", port.name);
+        }
+    }
+}
+
+fn dataplane(run_dir: &Path) -> Result<Client> {
+    Client::connect(run_dir).map_err(|error| match error {
+        SessionError::Path { cause, .. } if cause.kind() == ErrorKind::PermissionDenied => {
+            anyhow!(daemon::QueryError::Forbidden(run_dir.into()))
+        }
+        _ => error.into(),
+    })
+}
+
+fn print<T: Serialize + ?Sized>(state: &T, json: bool, text: fn(&T) -> String) -> Result<()> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    if json {
+        serde_json::to_writer_pretty(&mut out, state).map_err(io::Error::from)?;
+    } else {
+        out.write_all(text(state).as_bytes())?;
+    }
+    writeln!(out)?;
+    Ok(out.flush()?)
+}
