@@ -1,6 +1,6 @@
 //! The IP header of control packets.
 
-use etherparse::{IpNumber, Ipv4Dscp, Ipv4Header, Ipv4Slice, UdpHeader};
+use etherparse::{IpNumber, IpDscp, Ipv4Header, Ipv4Slice, UdpHeader};
 use pith_ipc::PortId;
 
 use super::event::Event;
@@ -37,7 +37,7 @@ pub fn parse(port: Option<PortId>, bytes: &[u8]) -> Result<Packet, Event> {
 /// Replaces the contents of `buffer` with the whole IP packet. `None` if it is too long for one.
 pub fn emit(packet: &Packet, buffer: &mut Vec<u8>) -> Option<()> {
     let mut ip = Ipv4Header {
-        dscp: Ipv4Dscp::CS6,
+        dscp: IpDscp::CS6,
         time_to_live: packet.ttl,
         source: packet.source.octets(),
         destination: packet.destination.octets(),
