@@ -49,6 +49,9 @@ fn a_tree_carries_both_ways_and_goes_with_its_last_member(net: &Net) -> Result<(
         }
     }
     assert_no_data(&bystander, GROUP)?;
+    for router in [&r1, &r2, &r3] {
+        assert_eq!(router.counter("offloaded")? > 0, net.variant.offload);
+    }
 
     drop(right);
     r3.wait_for_no_row("groups", json!({}))?;

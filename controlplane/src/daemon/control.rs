@@ -23,6 +23,8 @@ use super::{Daemon, Error};
 
 const SOCKET: &str = "controlplane.sock";
 const MAX_CLIENTS: usize = 32;
+/// The rows that the loop copies at once: under a millisecond of work.
+const PAGE: usize = 500;
 const MAX_REQUEST_BYTES: u64 = 64;
 /// How long either end waits for the other to read or write anything.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -143,7 +145,9 @@ fn serve(client: &UnixStream, mailbox: &Mailbox) -> io::Result<()> {
     BufReader::new(client.take(MAX_REQUEST_BYTES)).read_line(&mut request)?;
     match request.trim().parse().map_err(io::Error::other)? {
         Topic::Interfaces => reply(client, &ask(mailbox, |it| it.router.interfaces())?),
-        Topic::Groups => reply(client, &ask(mailbox, |it| it.router.groups())?),
+        Topic::Groups => {
+            reply(client, &ask_in_pages(mailbox, |it, after| it.router.groups_page(after, PAGE))?)
+        }
         Topic::Members => reply(client, &ask(mailbox, |it| it.router.members(it.now()))?),
         Topic::Neighbors => reply(client, &ask(mailbox, |it| it.router.neighbors(it.now()))?),
         Topic::Cores => reply(client, &ask(mailbox, |it| it.router.cores(it.now()))?),
@@ -164,6 +168,22 @@ fn ask<T: Send + 'static>(
     let (sender, answer) = mpsc::channel();
     mailbox.send(Mail::Question(Box::new(move |daemon| drop(sender.send(question(daemon))))));
     answer.recv().map_err(io::Error::other)
+}
+
+/// Collects a long list, of which the loop copies one page a turn.
+fn ask_in_pages<T: Send + 'static, C: Send + 'static>(
+    mailbox: &Mailbox,
+    page: fn(&Daemon, Option<C>) -> (Vec<T>, Option<C>),
+) -> io::Result<Vec<T>> {
+    let (mut rows, mut cursor) = (Vec::new(), None);
+    loop {
+        let (more, next) = ask(mailbox, move |daemon| page(daemon, cursor))?;
+        rows.extend(more);
+        if next.is_none() {
+            return Ok(rows);
+        }
+        cursor = next;
+    }
 }
 
 fn reply(client: &UnixStream, answer: &impl Serialize) -> io::Result<()> {

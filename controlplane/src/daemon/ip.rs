@@ -1,6 +1,6 @@
 //! The IP header of control packets.
 
-use etherparse::{IpNumber, IpDscp, Ipv4Header, Ipv4Slice, UdpHeader};
+use etherparse::{IpDscp, IpNumber, Ipv4Header, Ipv4Slice, UdpHeader};
 use pith_ipc::PortId;
 
 use super::event::Event;

@@ -237,7 +237,11 @@ impl Daemon {
             match self.mail.try_recv() {
                 Ok(Mail::Changes(changes)) => self.handle_changes(now, changes),
                 Ok(Mail::DataPlane(client)) => self.attach(*client)?,
-                Ok(Mail::Question(question)) => question(self),
+                Ok(Mail::Question(question)) => {
+                    // One a turn, however many clients there are.
+                    question(self);
+                    break;
+                }
                 Ok(Mail::Failed(error)) => return Err(error),
                 Err(_) => return Ok(false),
             }

@@ -83,7 +83,12 @@ impl Net {
 
     /// Adds a host on a link of its own, and returns the host's end.
     pub fn stub(&self, gateway: &Node, host: &str) -> Result<Interface> {
-        Ok(self.link(gateway, &self.host(host)?)?.1)
+        let (_, far) = self.link(gateway, &self.host(host)?)?;
+        if self.variant.offload {
+            // A veth takes the frames that XDP replicates only if its peer has GRO or XDP.
+            far.node.sh(&format!("ethtool -K {} gro on", far.name))?;
+        }
+        Ok(far)
     }
 
     /// The interface of `node` that has this name.
