@@ -63,7 +63,10 @@ fn a_new_control_plane_sweeps_what_is_stale(net: &Net) -> Result<()> {
     let (staying, leaving) = (Member::join(&h2, GROUP)?, Member::join(&h3, OTHER_GROUP)?);
     let (kept, dropped) = (Flow::new(&h1, GROUP)?, Flow::new(&h1, OTHER_GROUP)?);
     dropped.reaches(&[&leaving])?;
-    kept.outlives(&staying, Duration::from_millis(200), || Ok(control.kill()))?;
+    kept.outlives(&staying, Duration::from_millis(200), || {
+        control.kill();
+        Ok(())
+    })?;
     assert_eq!(router.show("counters")?["controlplane"], json!(null));
 
     drop(leaving);

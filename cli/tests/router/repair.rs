@@ -205,7 +205,10 @@ fn bfd_repairs_a_silent_failure(net: &Net) -> Result<()> {
     let (up, down) = (session("up"), session("down"));
     it.routers[3].wait_for_row("neighbors", up.clone())?;
     it.routers[1].wait_for_row("neighbors", json!({ "bfd": "up" }))?;
-    let gap = it.flow.gap(&it.members[1], || Ok(it.routers[1].kill()))?;
+    let gap = it.flow.gap(&it.members[1], || {
+        it.routers[1].kill();
+        Ok(())
+    })?;
     eprintln!("traffic was back after {:?}", gap.longest);
     it.routers[3].wait_for_row("neighbors", down)?;
     it.flows_by("to-r3")?;

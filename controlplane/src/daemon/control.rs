@@ -173,7 +173,7 @@ fn ask<T: Send + 'static>(
 /// Collects a long list, of which the loop copies one page a turn.
 fn ask_in_pages<T: Send + 'static, C: Send + 'static>(
     mailbox: &Mailbox,
-    page: fn(&Daemon, Option<C>) -> (Vec<T>, Option<C>),
+    page: impl Fn(&Daemon, Option<C>) -> (Vec<T>, Option<C>) + Copy + Send + 'static,
 ) -> io::Result<Vec<T>> {
     let (mut rows, mut cursor) = (Vec::new(), None);
     loop {
