@@ -279,7 +279,7 @@ impl Cbt {
         while let Some(timer) = self.deadlines.pop_due(cx.now) {
             match timer {
                 Timer::Election(port) => {
-                    drop(self.run_election(cx, port, |e| e.handle_timeout(cx.now)))
+                    self.run_election(cx, port, |e| e.handle_timeout(cx.now));
                 }
                 Timer::Survey(port) => self.survey(cx, port),
                 Timer::Echo(link) => self.keep_uplinks_alive(cx, link),
