@@ -208,7 +208,8 @@ impl Cbt {
         &self.cores.ranges
     }
 
-    fn core_of(&self, groups: Groups) -> Option<Ipv4Addr> {
+    /// The core that our own joins for `groups` name.
+    pub fn core_of(&self, groups: Groups) -> Option<Ipv4Addr> {
         self.pinned_cores.get(&groups).copied().or_else(|| self.cores.core_of(groups))
     }
 

@@ -148,6 +148,11 @@ impl Router {
         configured.chain(learned).collect()
     }
 
+    /// The core to which this router maps a group.
+    pub fn core_of(&self, group: Ipv4Addr) -> Option<Ipv4Addr> {
+        self.cbt.core_of(group.into())
+    }
+
     /// Every counter, by name.
     pub fn counters(&self) -> Vec<(&'static str, u64)> {
         let (entries, waiting) = self.cache.size();
