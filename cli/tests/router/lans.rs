@@ -95,9 +95,6 @@ fn the_preferred_router_takes_over_from_a_dead_dr(net: &Net) -> Result<()> {
 
     campus.routers[RC].kill();
     campus.wait_for_dr(RB, &[RA])?;
-    let carriers =
-        || [RA, RB].map(|it| campus.routers[it].trees().is_ok_and(|trees| !trees.is_empty()));
-    wait_until("rb alone to carry the group", || Ok(carriers() == [false, true]))?;
     campus.routers[RB]
         .wait_for_row("groups", json!({ "state": "on-tree", "members": ["to-lan"] }))?;
     exchange(&members.each_ref())

@@ -17,6 +17,7 @@ scenarios! {
     a_changed_route_leaves_a_branch_and_a_lost_one_ends_it: v2 v3;
     the_multicast_table_outranks_the_main_one: v2;
     routes_that_vanish_without_notice_are_missed: v2;
+    a_flap_counts_even_if_it_is_over_when_seen: v2;
     a_flood_of_routes_loses_none: v2;
     bfd_repairs_a_silent_failure: v2 v3;
 }
@@ -169,6 +170,19 @@ fn routes_that_vanish_without_notice_are_missed(net: &Net) -> Result<()> {
     it.sh(&format!("ip address flush dev to-r3; ip address add {own}/24 dev to-r3"))?;
     it.routers[3].wait_for_row("groups", json!({ "state": "no-route" }))?;
     it.sh("ip route add $core via $r2")?;
+    it.flows_by("to-r2")
+}
+
+fn a_flap_counts_even_if_it_is_over_when_seen(net: &Net) -> Result<()> {
+    let rare_echoes = |node: &Node| net.quick(node).toml("cbt.timers.echo_interval = '5m'");
+    let it = Setting::start(net, "ip route add $core via $r2", rare_echoes)?;
+    it.flows_by("to-r2")?;
+    signal(&it.routers[3], "controlplane", Signal::SIGSTOP)?;
+    it.diamond.ways[0].set("down")?;
+    it.routers[1].wait_for_no_row("groups", json!({}))?;
+    it.diamond.ways[0].set("up")?;
+    it.diamond.nodes[3].wait_for_carrier("to-r2")?;
+    signal(&it.routers[3], "controlplane", Signal::SIGCONT)?;
     it.flows_by("to-r2")
 }
 

@@ -10,11 +10,11 @@ use std::net::Ipv4Addr;
 
 use netlink_packet_route::link::LinkFlags;
 use nix::libc::RT_TABLE_MAIN;
-use pith_ipc::PortId;
+use pith_ipc::{Mac, PortId};
 
 use super::message::{Arp, Assigned, Link, Message};
 use super::routes::{Destination, Routes};
-use crate::network::{Change, Device, Neighbor, Table};
+use crate::network::{Change, Device, Neighbor, Path, Table};
 
 /// What the kernel has said.
 #[derive(Debug, Default)]
@@ -134,9 +134,10 @@ pub struct Published {
     ports: BTreeMap<String, PortId>,
     ports_by_ifindex: BTreeMap<u32, PortId>,
     devices: BTreeMap<PortId, Device>,
+    carrier_losses: BTreeMap<PortId, u32>,
     local: BTreeSet<Ipv4Addr>,
-    routes: BTreeMap<Destination, Vec<crate::network::Path>>,
-    macs: BTreeMap<Neighbor, pith_ipc::Mac>,
+    routes: BTreeMap<Destination, Vec<Path>>,
+    macs: BTreeMap<Neighbor, Mac>,
 }
 
 impl Published {
@@ -148,6 +149,20 @@ impl Published {
     /// A port's device.
     pub fn device(&self, port: PortId) -> Option<&Device> {
         self.devices.get(&port)
+    }
+
+    /// Takes down the ports that have lost carrier since the last update, even if it is back.
+    /// The router at the other end may have seen the loss, and have dropped its branches.
+    pub fn flaps(&mut self, mirror: &Mirror) -> Vec<Change> {
+        if !(mirror.touched.devices || mirror.touched.everything) {
+            return Vec::new();
+        }
+        let flap = |(port, device): (&PortId, &mut Device)| {
+            let link = mirror.link(device.ifindex).filter(|link| device.up && link.is_up())?;
+            device.up = link.carrier_losses <= *self.carrier_losses.get(port)?;
+            (!device.up).then(|| Change::Device(*port, Some(device.clone())))
+        };
+        self.devices.iter_mut().filter_map(flap).collect()
     }
 
     /// Catches up with `mirror`, and says how.
@@ -187,6 +202,7 @@ impl Published {
             if let Some(port) = self.ports.get(&link.name) {
                 devices.insert(*port, mirror.device(*ifindex, link));
                 ports_by_ifindex.insert(*ifindex, *port);
+                self.carrier_losses.insert(*port, link.carrier_losses);
             }
         }
         for port in (0..self.ports.len() as u16).map(PortId) {

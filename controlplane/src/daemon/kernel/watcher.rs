@@ -191,9 +191,10 @@ impl Watcher {
     }
 
     fn publish(&mut self) {
-        let changes = self.update();
-        if !changes.is_empty() {
-            self.mailbox.send(Mail::Changes(changes));
+        for changes in [self.published.flaps(&self.mirror), self.update()] {
+            if !changes.is_empty() {
+                self.mailbox.send(Mail::Changes(changes));
+            }
         }
     }
 
