@@ -44,6 +44,7 @@ pub fn settings() -> Settings {
         interfaces: vec![Interface::new("eth0")],
         igmp: Default::default(),
         cbt: Cbt { version, cores: Vec::new(), bootstrap: None, timers, originations: Vec::new() },
+        pim: Default::default(),
         static_routes: Vec::new(),
         multicast_table: None,
         max_groups: 65_536,

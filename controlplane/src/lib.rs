@@ -14,6 +14,7 @@ mod fixtures;
 pub mod igmp;
 pub mod network;
 mod packet;
+pub mod pim;
 mod reader;
 mod router;
 pub mod settings;

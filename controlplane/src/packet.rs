@@ -11,6 +11,8 @@ pub enum Protocol {
     Igmp,
     /// IP protocol 7.
     Cbt,
+    /// IP protocol 103.
+    Pim,
     /// Single-hop BFD, to UDP port 3784.
     Bfd,
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
-use crate::{bfd, bootstrap, igmp};
+use crate::{bfd, bootstrap, igmp, pim};
 
 /// All that the control plane is told.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,12 +20,26 @@ pub struct Settings {
     pub igmp: igmp::Settings,
     /// CBT.
     pub cbt: Cbt,
+    /// PIM.
+    pub pim: pim::Settings,
     /// The routes that no protocol decides.
     pub static_routes: Vec<StaticRoute>,
     /// The kernel's number for a routing table that trees follow in preference to the main one.
     pub multicast_table: Option<u32>,
     /// The most entries that the forwarding cache holds.
     pub max_groups: usize,
+}
+
+impl Settings {
+    /// Whether some interface has this protocol.
+    pub fn speaks(&self, protocol: Routing) -> bool {
+        self.interfaces.iter().any(|interface| interface.protocol == protocol)
+    }
+
+    /// Whether this is a border router: one with both CBT and PIM interfaces.
+    pub fn is_border(&self) -> bool {
+        self.speaks(Routing::Cbt) && self.speaks(Routing::Pim)
+    }
 }
 
 /// One interface.
@@ -37,6 +51,8 @@ pub struct Interface {
     pub protocol: Routing,
     /// Its claim to be the DR: 1 is the best, 255 the default.
     pub hello_preference: u8,
+    /// Its claim to be PIM's DR: the highest wins.
+    pub dr_priority: u32,
     /// False treats the link as having no multicast, whatever the device says.
     pub multicast: bool,
     /// Its own IGMP settings.
@@ -52,6 +68,7 @@ impl Interface {
             name: name.into(),
             protocol: Routing::Cbt,
             hello_preference: u8::MAX,
+            dr_priority: 1,
             multicast: true,
             igmp: igmp::Interface::default(),
             bfd: None,
@@ -65,6 +82,8 @@ impl Interface {
 pub enum Routing {
     /// Core Based Trees.
     Cbt,
+    /// PIM-SM and SSM.
+    Pim,
     /// None: the port has hosts only.
     None,
 }

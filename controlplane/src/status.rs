@@ -17,7 +17,7 @@ pub struct Interface {
     pub name: String,
     /// `up`, `down`, `no-address`, or `waiting` for a device that does not exist.
     pub state: String,
-    /// `cbt` or `none`.
+    /// `cbt`, `pim` or `none`.
     pub protocol: String,
     /// Its addresses, with their prefix lengths.
     pub addresses: Vec<String>,
@@ -60,6 +60,41 @@ pub struct Group {
     pub routers: Vec<String>,
     /// The downstream routers on links without multicast.
     pub peers: Vec<Ipv4Addr>,
+    /// What only PIM's state has; absent from CBT's trees and from static routes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pim: Option<Box<PimState>>,
+}
+
+/// The rest of a [`Group`] that is PIM's. Its `core` is the RP, and its `state` is `rp`, `joined`,
+/// `not-joined`, `first-hop`, `no-rp`, `no-route` or `no-neighbor`. The CBT side of a border router
+/// counts as one interface, named `(cbt)`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PimState {
+    /// Whether the source arrives by its own tree.
+    pub spt: bool,
+    /// Whether we have pruned the source off the shared tree.
+    pub rpt_pruned: bool,
+    /// At the source's DR: `join` while it registers, `prune` or `join-pending` once stopped.
+    pub register: Option<String>,
+    /// Whether the source has sent within the keepalive period.
+    pub active: bool,
+    /// The interfaces on which we have won an Assert.
+    pub asserts_won: Vec<String>,
+    /// The interfaces on which another router has, and that router.
+    pub asserts_lost: Vec<(String, Ipv4Addr)>,
+}
+
+/// The election among the border routers that own one core address.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Border {
+    /// The address.
+    pub core: Ipv4Addr,
+    /// This router's part: `designated`, `standby` or `electing`.
+    pub role: String,
+    /// The designated border router, if it is another.
+    pub designated: Option<Ipv4Addr>,
+    /// The other border routers.
+    pub peers: Vec<Ipv4Addr>,
 }
 
 /// A group's membership on one interface.
@@ -100,6 +135,20 @@ pub struct Neighbor {
     pub last_heard: Option<f64>,
     /// The state of its BFD session.
     pub bfd: Option<String>,
+    /// What its PIM Hellos say; absent from other neighbours.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pim: Option<PimNeighbor>,
+}
+
+/// The rest of a [`Neighbor`] that speaks PIM.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PimNeighbor {
+    /// Its claim to be the DR.
+    pub dr_priority: Option<u32>,
+    /// A number that changes when it restarts.
+    pub generation_id: Option<u32>,
+    /// Seconds until it expires; null if it never does.
+    pub expires_in: Option<f64>,
 }
 
 impl Neighbor {
@@ -116,6 +165,7 @@ impl Neighbor {
             is_dr: false,
             last_heard,
             bfd,
+            pim: None,
         }
     }
 }

@@ -11,7 +11,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::memory::Words;
 use crate::ring::{Consumer, Producer, RingError};
-use crate::{InvalidUpdate, PortId, Region, Update};
+use crate::{InvalidUpdate, PortId, Region, Signal, Update};
 
 /// An eventfd: readable from when it is rung until it is cleared.
 #[derive(Clone, Debug)]
@@ -158,5 +158,43 @@ impl FrameReceiver {
             }
             Some(_) => Err(RingError::Corrupt),
         }
+    }
+}
+
+/// A worker's end of its ring of signals. They are announced by [`FrameSender::notify`].
+#[derive(Debug)]
+pub struct SignalSender(Producer<Words>);
+
+impl SignalSender {
+    /// Takes the one writing end of each worker's ring.
+    pub fn all(region: &Region) -> Vec<Self> {
+        region.signals.iter().map(|ring| Self(ring.clone().producer())).collect()
+    }
+
+    /// Publishes a signal.
+    pub fn send(&mut self, signal: &Signal) -> Result<(), RingError> {
+        let mut buffer = [0; size_of::<Signal>() + 4];
+        self.0.push(0, postcard::to_slice(signal, &mut buffer).or(Err(RingError::TooLarge))?)
+    }
+}
+
+/// The control plane's end of one worker's ring of signals.
+#[derive(Debug)]
+pub struct SignalReceiver {
+    ring: Consumer<Words>,
+    buffer: Vec<u8>,
+}
+
+impl SignalReceiver {
+    /// Takes the one reading end of each worker's ring.
+    pub fn all(region: &Region) -> Vec<Self> {
+        let rings = region.signals.iter().cloned();
+        rings.map(|ring| Self { ring: ring.consumer(), buffer: Vec::new() }).collect()
+    }
+
+    /// The oldest signal.
+    pub fn receive(&mut self) -> Result<Option<Signal>, RingError> {
+        let record = self.ring.pop(&mut self.buffer)?;
+        record.map(|_| postcard::from_bytes(&self.buffer).or(Err(RingError::Corrupt))).transpose()
     }
 }

@@ -1,4 +1,9 @@
 //! Forwarding cache entries and their keys.
+//!
+//! The cache has two sides, and a datagram is looked up on the side by which it came. The PIM side
+//! ([`Key::Pim`], [`Key::Rp`]) is for ports marked [`pim`](crate::Port::pim) and for what comes out
+//! of a Register. The other ([`Key::Flow`], [`Key::Core`]) is for all else. Outputs may be on either
+//! side, so nothing crosses a border router unless an entry says so.
 
 use std::fmt;
 use std::net::Ipv4Addr;
@@ -6,7 +11,7 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
-use crate::{LinkId, PortId};
+use crate::{LinkId, Meter, PortId};
 
 /// The traffic to which an entry applies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -22,6 +27,16 @@ pub enum Key {
     /// Datagrams that match no flow, of the groups that a [`Rendezvous`](crate::Rendezvous) maps
     /// to this router.
     Core(Ipv4Addr),
+    /// As [`Self::Flow`], on the PIM side.
+    Pim {
+        /// The destination.
+        group: Ipv4Net,
+        /// The sender; `0.0.0.0/0` is any.
+        source: Ipv4Net,
+    },
+    /// As [`Self::Core`], on the PIM side: the groups that [`Update::Rps`](crate::Update::Rps) maps
+    /// to this router.
+    Rp(Ipv4Addr),
 }
 
 impl Key {
@@ -37,6 +52,8 @@ impl fmt::Display for Key {
             Self::Flow { group, source } if source.prefix_len() == 0 => write!(out, "(*,{group})"),
             Self::Flow { group, source } => write!(out, "({source},{group})"),
             Self::Core(core) => write!(out, "(*,core {core})"),
+            &Self::Pim { group, source } => write!(out, "pim {}", Self::Flow { group, source }),
+            Self::Rp(rp) => write!(out, "pim (*,rp {rp})"),
         }
     }
 }
@@ -58,6 +75,27 @@ pub struct Entry {
     pub carried: Vec<PortId>,
     /// Whether datagrams tunnelled to this router are taken too.
     pub decapsulate: bool,
+    /// Whether every datagram that matches raises a [`Signal`](crate::Signal), taken or not.
+    pub watch: bool,
+    /// Where the datagrams that are taken are counted, whether or not they have an output.
+    pub meter: Option<Meter>,
+    /// Whether sources that are [`Home::Inside`] are refused.
+    pub border: bool,
+}
+
+/// Where a source lives. This router forwards the sources for which it is the way into the PIM
+/// domain as they come, so it must refuse the copies that the RP sends back down the shared tree.
+///
+/// It is asked only under [`Senders::Register`], of an accepted datagram that is not from a local
+/// sender of the port on which it arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Home {
+    /// Somewhere in the PIM domain, as is a source that no prefix covers.
+    Elsewhere,
+    /// On a PIM port for which this router is designated. Refused.
+    Attached,
+    /// On the other side of this router. Refused by a [`border`](Entry::border) entry.
+    Inside,
 }
 
 /// The fate of a datagram from a local sender whose port is not on the tree.
@@ -68,6 +106,8 @@ pub enum Senders {
     Drop,
     /// It is put on the tree, as if accepted.
     Forward,
-    /// It is sent to this [`Adjacency::Tunnel`](crate::Adjacency::Tunnel) alone.
+    /// It is sent to this tunnel or Register [`Adjacency`](crate::Adjacency) alone.
     Tunnel(LinkId),
+    /// It is put on the tree and also sent to [`LinkId::REGISTER`], even from a port in `accept`.
+    Register,
 }

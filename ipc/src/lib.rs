@@ -1,12 +1,13 @@
 //! All that pith's two planes share.
 //!
 //! The data plane owns one shared-memory [`Region`] and hands it to whoever connects to its
-//! socket ([`session`]). Three things travel through it:
+//! socket ([`session`]). Four things travel through it:
 //!
 //! - [`Update`]s go down one ring, from the control plane. None is ever lost: a full ring pushes
 //!   back, and every new session starts with a full resynchronisation.
 //! - Control frames go up one ring per worker ([`channel`]).
-//! - [`counters`] are published in place, one block per writer and port.
+//! - [`Signal`]s go up another, so that they never take a control frame's place.
+//! - [`counters`] are published in place, one block per writer and port, and so are [`Meters`].
 //!
 //! Neither side trusts what it reads: indices are checked by the [`ring`], and messages by
 //! [`Update::decode`].
@@ -21,10 +22,12 @@ mod region;
 mod rendezvous;
 pub mod ring;
 pub mod session;
+mod signal;
 mod update;
 
-pub use entry::{Entry, Key, Senders};
+pub use entry::{Entry, Home, Key, Senders};
 pub use link::{Adjacency, LinkId, MAX_PORTS, Mac, Port, PortId};
 pub use region::{LAYOUT_VERSION, Region, RegionError};
 pub use rendezvous::Rendezvous;
+pub use signal::{Arrival, Meter, Meters, Signal};
 pub use update::{InvalidUpdate, Update};

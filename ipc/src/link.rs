@@ -30,6 +30,9 @@ pub struct LinkId(pub u16);
 impl LinkId {
     /// The lowest number that names an adjacency.
     pub const FIRST_ADJACENCY: Self = Self(MAX_PORTS as u16);
+    /// The group's RP: the [`Senders::Tunnel`](crate::Senders::Tunnel) of the group's
+    /// [`Key::Rp`](crate::Key::Rp). Where there is none, this output makes no copy.
+    pub const REGISTER: Self = Self(u16::MAX);
 
     /// The port that this link is, or `None` for an adjacency.
     pub const fn port(self) -> Option<PortId> {
@@ -77,6 +80,8 @@ pub struct Port {
     pub subnets: Vec<Ipv4Net>,
     /// Whether this router acts for the port's local senders.
     pub designated: bool,
+    /// Whether what arrives is looked up on the PIM side of the cache.
+    pub pim: bool,
 }
 
 /// One neighbour, reached through a port.
@@ -101,13 +106,26 @@ pub enum Adjacency {
         /// The outer destination.
         remote: Ipv4Addr,
     },
+    /// A tunnel of PIM Register messages (RFC 7761, 4.9.3). It only sends.
+    Register {
+        /// The port towards `remote`.
+        port: PortId,
+        /// The next hop's address.
+        mac: Mac,
+        /// The outer source.
+        local: Ipv4Addr,
+        /// The RP.
+        remote: Ipv4Addr,
+    },
 }
 
 impl Adjacency {
     /// The port by which copies leave.
     pub const fn port(&self) -> PortId {
         match *self {
-            Self::Peer { port, .. } | Self::Tunnel { port, .. } => port,
+            Self::Peer { port, .. } | Self::Tunnel { port, .. } | Self::Register { port, .. } => {
+                port
+            }
         }
     }
 }

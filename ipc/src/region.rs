@@ -1,7 +1,8 @@
 //! The layout of the shared memory.
 //!
 //! In order: a header (magic number, layout version, port count, worker count), the update ring,
-//! a counter block for what the kernel counts, and for each worker a frame ring and a counter block.
+//! a counter block for what the kernel counts, and for each worker a frame ring, a counter block,
+//! a signal ring and its meters.
 
 use std::fs::File;
 use std::io;
@@ -10,17 +11,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::counters::{Counter, Counters, PORT_WORDS};
 use crate::memory::{self, Words};
 use crate::ring::{self, Ring};
-use crate::{MAX_PORTS, PortId};
+use crate::{MAX_PORTS, Meter, Meters, PortId};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pith-shm");
 /// Raised by any change to this layout, the counters, the updates or the description.
-pub const LAYOUT_VERSION: u64 = 1;
+pub const LAYOUT_VERSION: u64 = 2;
 
 const HEADER_WORDS: usize = 16;
 /// 1 MiB: some 25,000 ordinary entries.
 const UPDATE_RING_WORDS: usize = 1 << 17;
 /// 4 MiB: some 60,000 joins, or 2,700 full-size reports, that arrive in one burst.
 const FRAME_RING_WORDS: usize = 1 << 19;
+/// 256 KiB: some 10,000 signals.
+const SIGNAL_RING_WORDS: usize = 1 << 15;
 
 /// Why shared memory could not be set up.
 #[derive(Debug, thiserror::Error)]
@@ -46,6 +49,8 @@ pub struct Region {
     ports: usize,
     pub(crate) updates: Ring<Words>,
     pub(crate) frames: Vec<Ring<Words>>,
+    pub(crate) signals: Vec<Ring<Words>>,
+    meters: Vec<Meters>,
     kernel: Counters,
     workers: Vec<Counters>,
 }
@@ -55,7 +60,8 @@ impl Region {
     pub fn create(ports: usize, workers: usize) -> Result<Self, RegionError> {
         let block = ports * PORT_WORDS;
         let shared = HEADER_WORDS + ring::footprint(UPDATE_RING_WORDS) + block;
-        let file = memory::create(shared + workers * (ring::footprint(FRAME_RING_WORDS) + block))?;
+        let rings = ring::footprint(FRAME_RING_WORDS) + ring::footprint(SIGNAL_RING_WORDS);
+        let file = memory::create(shared + workers * (rings + block + Meter::COUNT))?;
         let header = [MAGIC, LAYOUT_VERSION, ports as u64, workers as u64];
         for (word, value) in Words::map(&file)?.iter().zip(header) {
             word.store(value, Relaxed);
@@ -80,11 +86,14 @@ impl Region {
         let updates = Ring::new(rest.take(ring::footprint(UPDATE_RING_WORDS))?)?;
         let kernel = Counters(rest.take(ports * PORT_WORDS)?);
         let (mut frames, mut workers) = (Vec::new(), Vec::new());
+        let (mut signals, mut meters) = (Vec::new(), Vec::new());
         for _ in 0..worker_count {
             frames.push(Ring::new(rest.take(ring::footprint(FRAME_RING_WORDS))?)?);
             workers.push(Counters(rest.take(ports * PORT_WORDS)?));
+            signals.push(Ring::new(rest.take(ring::footprint(SIGNAL_RING_WORDS))?)?);
+            meters.push(Meters(rest.take(Meter::COUNT)?));
         }
-        Some(Self { file, ports, updates, frames, kernel, workers })
+        Some(Self { file, ports, updates, frames, signals, meters, kernel, workers })
     }
 
     pub(crate) fn file(&self) -> &File {
@@ -104,6 +113,16 @@ impl Region {
     /// What the XDP program and the kernel's sockets count, copied here by the data plane.
     pub fn kernel_counters(&self) -> &Counters {
         &self.kernel
+    }
+
+    /// Each worker's meters.
+    pub fn worker_meters(&self) -> &[Meters] {
+        &self.meters
+    }
+
+    /// A meter, summed over the workers.
+    pub fn meter(&self, meter: Meter) -> u64 {
+        self.meters.iter().fold(0, |sum, block| sum.wrapping_add(block.get(meter)))
     }
 
     /// A counter, summed over all its writers.

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
-use crate::{Adjacency, Entry, Key, LinkId, Port, PortId, Rendezvous, Senders};
+use crate::{Adjacency, Entry, Home, Key, LinkId, Port, PortId, Rendezvous, Senders};
 
 /// One change to the data plane's state. `None` removes; every update is idempotent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,6 +24,10 @@ pub enum Update {
     Rendezvous(Ipv4Net, Option<Rendezvous>),
     /// A forwarding cache entry.
     Entry(Key, Option<Entry>),
+    /// As `Rendezvous`, on the PIM side. A range with no candidates has no RP, and needs none.
+    Rps(Ipv4Net, Option<Rendezvous>),
+    /// Where all sources live. The longest prefix that covers a source applies.
+    Homes(Vec<(Ipv4Net, Home)>),
 }
 
 /// Why a message was refused.
@@ -70,9 +74,10 @@ impl Update {
                 check_adjacency(*link)?;
                 adjacency.map_or(Ok(()), |adjacency| check_port(adjacency.port(), ports))
             }
-            Self::Rendezvous(groups, _) => check_groups(*groups),
+            Self::Rendezvous(groups, _) | Self::Rps(groups, _) => check_groups(*groups),
+            Self::Homes(homes) => homes.iter().try_for_each(|(prefix, _)| check_prefix(*prefix)),
             Self::Entry(key, entry) => {
-                if let Key::Flow { group, source } = *key {
+                if let Key::Flow { group, source } | Key::Pim { group, source } = *key {
                     check_groups(group)?;
                     check_prefix(source)?;
                 }

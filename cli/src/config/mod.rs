@@ -69,6 +69,7 @@ impl Config {
         let controlplane = Settings {
             run_dir: dataplane.run_dir.clone(),
             cbt: cbt::read(&root, &interfaces)?,
+            pim: Default::default(),
             static_routes: routes::read(&root, &interfaces)?,
             multicast_table: root.read("multicast_table", routes::kernel_table)?,
             max_groups: dataplane.max_groups,

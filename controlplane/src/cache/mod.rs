@@ -232,8 +232,14 @@ impl Cache {
             }
         };
         let carried = forwarding.carried.into_iter().collect();
-        let entry =
-            Entry { accept, outputs, senders, carried, decapsulate: forwarding.decapsulate };
+        let entry = Entry {
+            accept,
+            outputs,
+            senders,
+            carried,
+            decapsulate: forwarding.decapsulate,
+            ..Entry::default()
+        };
         if let Some(shared) = self.shared.get(&entry) {
             return Arc::clone(shared);
         }

@@ -88,6 +88,7 @@ impl Cbt {
             .into(),
             state: state.into(),
             core: tree.core,
+            pim: None,
             parent: uplink.and_then(|uplink| name(uplink.link.port)),
             parent_address: uplink.and_then(|uplink| uplink.router),
             children: names(&outputs),
@@ -110,6 +111,7 @@ impl Cbt {
             is_dr: self.dr(port) == Some(*address),
             last_heard: Some((now - heard.at).as_secs_f64()),
             bfd: None,
+            pim: None,
         });
         rows.collect()
     }

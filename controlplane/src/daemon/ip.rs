@@ -27,6 +27,7 @@ pub fn parse(port: Option<PortId>, bytes: &[u8]) -> Result<Packet, Event> {
     let protocol = match header.protocol() {
         IpNumber::IGMP => Protocol::Igmp,
         CBT => Protocol::Cbt,
+        IpNumber::PIM => Protocol::Pim,
         _ => return Err(Event::IpMalformed),
     };
     let (source, destination) = (header.source_addr(), header.destination_addr());
@@ -47,6 +48,7 @@ pub fn emit(packet: &Packet, buffer: &mut Vec<u8>) -> Option<()> {
     match packet.protocol {
         Protocol::Igmp => (ip.protocol, ip.options) = (IpNumber::IGMP, ROUTER_ALERT.into()),
         Protocol::Cbt => ip.protocol = CBT,
+        Protocol::Pim => ip.protocol = IpNumber::PIM,
         Protocol::Bfd => {
             ip.protocol = IpNumber::UDP;
             let from = BFD_SOURCE_PORTS + packet.port?.0;

@@ -129,9 +129,21 @@ impl Router {
             Protocol::Cbt => {
                 self.cbt.handle_packet(Context { now, network: &self.network }, &packet)
             }
+            Protocol::Pim => {}
             Protocol::Bfd => self.bfd.handle_packet(now, &packet),
         }
     }
+
+    /// Takes in a worker's signal. As with a packet, [`Self::handle_timeout`] is then due.
+    pub fn handle_signal(&mut self, _now: Time, _signal: pith_ipc::Signal) {}
+
+    /// A meter whose reading is wanted. Each must be answered by [`Self::handle_meter`].
+    pub fn poll_meter(&mut self) -> Option<pith_ipc::Meter> {
+        None
+    }
+
+    /// Takes in a meter's reading, which is zero while there is no data plane.
+    pub fn handle_meter(&mut self, _now: Time, _meter: pith_ipc::Meter, _reading: u64) {}
 
     /// Does what is due.
     pub fn handle_timeout(&mut self, now: Time) {
@@ -271,6 +283,7 @@ impl Router {
             mtu: device.mtu,
             subnets: device.addresses.iter().map(|address| address.subnet).collect(),
             designated: self.cbt.is_designated(id),
+            pim: false,
         });
         self.cache.set_port(id, port);
     }

@@ -148,6 +148,16 @@ impl Router {
         configured.chain(learned).collect()
     }
 
+    /// The configured RPs, then the learned ones.
+    pub fn rps(&self, _now: Time) -> Vec<status::Core> {
+        Vec::new()
+    }
+
+    /// The elections of a designated border router in which this router stands.
+    pub fn borders(&self) -> Vec<status::Border> {
+        Vec::new()
+    }
+
     /// The core to which this router maps a group.
     pub fn core_of(&self, group: Ipv4Addr) -> Option<Ipv4Addr> {
         self.cbt.core_of(group.into())

@@ -88,7 +88,7 @@ impl Compiler {
         match update {
             Update::SyncBegin => self.begin_resync(),
             Update::SyncEnd => return self.end_resync(),
-            Update::LocalAddresses(_) => {}
+            Update::LocalAddresses(_) | Update::Rps(..) | Update::Homes(_) => {}
             Update::Port(port, state) => self.edit_links().set_port(*port, state.clone()),
             Update::Adjacency(link, adjacency) => {
                 if let Some(resync) = &mut self.resync {

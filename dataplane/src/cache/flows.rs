@@ -13,6 +13,9 @@ use crate::frames::prefetch;
 /// The number of an interned [`Entry`](pith_ipc::Entry).
 pub type RuleId = u32;
 
+/// The first bit of the group in [`addresses`].
+const PIM_SIDE: u64 = 0x80 << 32;
+
 /// The prefix lengths of a key. Shapes are ordered as they take precedence, and none is zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Shape(u32);
@@ -70,6 +73,14 @@ impl From<Key> for FlowKey {
                 shape: Shape::new(group.prefix_len(), source.prefix_len()),
             },
             Key::Core(core) => Self { addresses: core.to_bits().into(), shape: Shape::CORE },
+            // No group lacks its first bit, so the PIM side's keys are apart from all the others.
+            Key::Pim { group, source } => {
+                let flow = Self::from(Key::Flow { group, source });
+                Self { addresses: flow.addresses ^ PIM_SIDE, ..flow }
+            }
+            Key::Rp(rp) => {
+                Self { addresses: u64::from(rp.to_bits()) ^ PIM_SIDE, shape: Shape::CORE }
+            }
         }
     }
 }

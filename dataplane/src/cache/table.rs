@@ -179,7 +179,7 @@ impl Table {
         }
         let tunnel = match &entry.senders {
             Senders::Drop => return Err(unaccepted),
-            Senders::Forward => None,
+            Senders::Forward | Senders::Register => None,
             Senders::Tunnel(link) => Some(link),
         };
         self.acts_for(port, source, unaccepted)?;

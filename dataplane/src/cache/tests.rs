@@ -17,7 +17,7 @@ fn cache(max_entries: usize) -> Cache {
     for id in 0..4 {
         let subnets = vec![Ipv4Net::new_assert(local(id), 24)];
         let (mac, designated) = (Mac::default(), id < 3);
-        let port = Port { ifindex: 1, up: true, mac, mtu: 1500, subnets, designated };
+        let port = Port { ifindex: 1, up: true, mac, mtu: 1500, subnets, designated, pim: false };
         cache.apply(&Update::Port(PortId(id), Some(port))).unwrap();
     }
     cache

@@ -103,7 +103,7 @@ impl<R: Rings> Egress<R> {
                 self.outlet(port).ok_or(Counter::PortDown)?.0.count(Counter::Encapsulated, 1);
                 self.send(port, mac, &outer, packet)
             }
-            (None, None) => Err(Counter::UnknownNextHop),
+            (None, None | Some(Adjacency::Register { .. })) => Err(Counter::UnknownNextHop),
         }
     }
 

@@ -60,7 +60,15 @@ impl InMemory {
     pub fn port(id: PortId) -> Port {
         let [high, low] = id.0.to_be_bytes();
         let (mac, ifindex) = (Mac([2, 0, 0, 0, high, low]), u32::from(id.0) + 1);
-        Port { ifindex, up: true, mac, mtu: 1500, subnets: Vec::new(), designated: true }
+        Port {
+            ifindex,
+            up: true,
+            mac,
+            mtu: 1500,
+            subnets: Vec::new(),
+            designated: true,
+            pim: false,
+        }
     }
 
     /// Takes an update all the way to the worker's table.

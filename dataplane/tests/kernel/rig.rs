@@ -75,8 +75,15 @@ impl Plane {
             interface.node.run(|| Ok(std::fs::read_to_string(path)?.trim().parse()?))
         };
         let (ifindex, mtu, mac) = (number("ifindex")?, number("mtu")?, Mac(interface.mac));
-        let state =
-            Port { ifindex, up: true, mac, mtu, subnets: vec![interface.subnet], designated: true };
+        let state = Port {
+            ifindex,
+            up: true,
+            mac,
+            mtu,
+            subnets: vec![interface.subnet],
+            designated: true,
+            pim: false,
+        };
         self.send(Update::Port(PortId(port), Some(state)))
     }
 
