@@ -2,3 +2,5 @@
 
 pub mod benchmarks;
 pub mod lab;
+pub mod traffic;
+mod xdp;

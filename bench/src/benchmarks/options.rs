@@ -1,11 +1,18 @@
 //! What to measure, and for how long.
 
+use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use anyhow::{Context, Result, ensure};
 use clap::builder::RangedU64ValueParser as Within;
 use clap::{Args, ValueEnum};
 use humantime::parse_duration;
+use nix::sched::sched_getaffinity;
+use nix::unistd::Pid;
+
+/// The suites that need only one router, and so can run on real NICs.
+const NIC_SUITES: [Suite; 2] = [Suite::Forwarding, Suite::Lossless];
 
 /// A family of measurements.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -22,6 +29,12 @@ pub enum Suite {
     Scale,
     /// Three routers under twice the load that they can carry.
     Overload,
+}
+
+impl fmt::Display for Suite {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_possible_value().map_or(Ok(()), |value| out.write_str(value.get_name()))
+    }
 }
 
 /// Something that replicates multicast.
@@ -122,6 +135,64 @@ pub struct Options {
     /// How long the overload lasts
     #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = parse_span)]
     pub overload: Duration,
+}
+
+impl Options {
+    /// Refuses options that cannot work together, or on this machine.
+    pub fn check(&self) -> Result<()> {
+        ensure!(self.cpu != self.generator_cpu, "--cpu and --generator-cpu must differ");
+        let allowed = sched_getaffinity(Pid::from_raw(0))?;
+        for cpu in [self.cpu, self.generator_cpu] {
+            ensure!(
+                allowed.is_set(cpu) == Ok(true),
+                "the benchmarks need CPU {cpu}, which is not available"
+            );
+        }
+        self.worker_file().parse::<toml::Table>().context("in --worker")?;
+        if let Some(outputs) = self.nics.len().checked_sub(1) {
+            let widest = self.fanouts().into_iter().max().unwrap_or(1);
+            ensure!(widest <= outputs, "fan-out {widest} needs --nic {} times", widest + 1);
+            let on_nics = self.suites.iter().all(|suite| NIC_SUITES.contains(suite));
+            ensure!(on_nics, "only the forwarding and lossless suites run on --nic");
+        }
+        Ok(())
+    }
+
+    /// The suites to run.
+    pub fn suites(&self) -> &[Suite] {
+        match (&self.suites[..], &self.nics[..]) {
+            ([], []) => Suite::value_variants(),
+            ([], _) => &NIC_SUITES,
+            (chosen, _) => chosen,
+        }
+    }
+
+    /// The fan-outs to measure.
+    pub fn fanouts(&self) -> Vec<usize> {
+        if !self.fanouts.is_empty() {
+            return self.fanouts.clone();
+        }
+        let most = self.nics.len().checked_sub(1).unwrap_or(usize::MAX).max(1);
+        let mut fanouts = [1, 4, 16].map(|fanout| most.min(fanout)).to_vec();
+        fanouts.dedup();
+        fanouts
+    }
+
+    /// The file of pith's one worker.
+    pub(super) fn worker_file(&self) -> String {
+        format!("cpu = {}\n{}", self.cpu, self.worker_keys.join("\n"))
+    }
+
+    /// A note on the rounds, and on pith's settings if they are not its defaults.
+    pub(super) fn describe_rounds(&self) -> String {
+        let Self { rounds, duration, worker_keys, .. } = self;
+        let mut note =
+            format!("Median (least–most) of {rounds} interleaved rounds of {duration:?}.");
+        if !worker_keys.is_empty() {
+            note += &format!(" pith's worker has {}.", worker_keys.join(", "));
+        }
+        note
+    }
 }
 
 fn parse_span(text: &str) -> Result<Duration, String> {

@@ -3,16 +3,19 @@
 //! Frames that XDP takes, and frames sent through AF_XDP, pass by packet sockets. So to see what a
 //! router sends, tap the far end of the wire: a host, or a LAN's switch.
 
+use std::io::IoSliceMut;
 use std::net::Ipv4Addr;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use anyhow::{Context, Result};
 use etherparse::{Ipv4Header, Ipv4Slice, LaxSlicedPacket, TransportSlice};
 use nix::errno::Errno;
+use nix::libc::PACKET_OUTGOING;
 use nix::sys::socket::{
-    AddressFamily, LinkAddr, MsgFlags, SockFlag, SockProtocol, SockType, bind, recvfrom, send,
-    setsockopt, socket, sockopt,
+    AddressFamily, ControlMessageOwned, LinkAddr, MsgFlags, SockFlag, SockProtocol, SockType, bind,
+    recvmsg, send, setsockopt, socket, sockopt,
 };
+use nix::sys::time::{TimeSpec, TimeValLike};
 
 use super::interface::RECEIVE_BUFFER;
 use super::{Node, wait_for};
@@ -37,6 +40,7 @@ impl Tap {
             let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
             let socket = socket(AddressFamily::Packet, SockType::Raw, flags, SockProtocol::EthAll)?;
             setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)?;
+            setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
             bind(socket.as_raw_fd(), &address)?;
             Ok(Self { socket, ifindex: address.ifindex() })
         })
@@ -44,19 +48,33 @@ impl Tap {
 
     /// The next frame that has arrived, if any has.
     pub fn try_next(&self) -> Result<Option<Frame>> {
-        let mut buffer = [0; 1 << 16];
+        Ok(self.try_next_timed()?.map(|(frame, _)| frame))
+    }
+
+    /// Like [`Tap::try_next`], with the nanoseconds since 1970 at which the frame arrived.
+    pub fn try_next_timed(&self) -> Result<Option<(Frame, u64)>> {
+        let (mut buffer, mut control) = ([0; 1 << 16], nix::cmsg_space!(TimeSpec));
         loop {
-            match recvfrom::<LinkAddr>(self.socket.as_raw_fd(), &mut buffer) {
-                // Until it was bound, the socket heard every device.
-                Ok((length, Some(from)))
-                    if from.ifindex() == self.ifindex
-                        && from.pkttype() != nix::libc::PACKET_OUTGOING =>
-                {
-                    return Ok(Some(Frame(buffer[..length].to_vec())));
-                }
-                Ok(_) | Err(Errno::ENETDOWN | Errno::EINTR) => {}
+            let (socket, mut slices) = (self.socket.as_raw_fd(), [IoSliceMut::new(&mut buffer)]);
+            let message = match recvmsg::<LinkAddr>(
+                socket,
+                &mut slices,
+                Some(&mut control),
+                MsgFlags::empty(),
+            ) {
+                Err(Errno::ENETDOWN | Errno::EINTR) => continue,
                 Err(Errno::EAGAIN) => return Ok(None),
-                Err(error) => return Err(error.into()),
+                message => message?,
+            };
+            // Until it was bound, the socket heard every device.
+            let arrived = |from: LinkAddr| {
+                from.ifindex() == self.ifindex && from.pkttype() != PACKET_OUTGOING
+            };
+            if message.address.is_some_and(arrived)
+                && let Some(ControlMessageOwned::ScmTimestampns(time)) = message.cmsgs()?.next()
+            {
+                let length = message.bytes;
+                return Ok(Some((Frame(buffer[..length].to_vec()), time.num_nanoseconds() as u64)));
             }
         }
     }

@@ -1,9 +1,13 @@
 //! One module per command, each with its `Arguments` and its `run`.
 
+mod bench;
 mod check;
+mod demo;
+mod generate;
 mod plane;
 mod run;
 mod show;
+mod sink;
 
 use std::path::PathBuf;
 
@@ -20,6 +24,14 @@ pub enum Command {
     Check(ConfigFile),
     /// Show a running router's state
     Show(show::Arguments),
+    /// Run three routers and their hosts in network namespaces, and show them at work
+    Demo(demo::Arguments),
+    /// Send numbered, timestamped multicast
+    Gen(generate::Arguments),
+    /// Join groups, and report the rate, loss, duplicates, reordering and latency of `pith gen`
+    Sink(sink::Arguments),
+    /// Measure pith beside the Linux bridge and bare AF_XDP and XDP
+    Bench(bench::Arguments),
 }
 
 impl Command {
@@ -31,6 +43,10 @@ impl Command {
             Self::Controlplane(arguments) => plane::controlplane(&arguments),
             Self::Check(file) => check::run(&file),
             Self::Show(arguments) => show::run(&arguments),
+            Self::Demo(arguments) => demo::run(&arguments),
+            Self::Gen(arguments) => generate::run(&arguments),
+            Self::Sink(arguments) => sink::run(&arguments),
+            Self::Bench(arguments) => bench::run(&arguments),
         }
     }
 }
