@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::rig::{Rig, Throughput};
+use super::rig::{Priority, Rig, Throughput};
 use super::{Contender, Options, Progress, Sample, Section, interleave};
 
 /// With less to spare than this, the generator may have been the limit.
@@ -25,7 +25,9 @@ pub(super) fn run(pith: &Path, options: &Options, progress: &Progress) -> Result
         let results = interleave(options.rounds, &options.contenders, |contender, round| {
             let (name, rounds) = (contender.name(), options.rounds);
             progress.step(format!("forwarding: fan-out {fanout}, round {round}/{rounds}, {name}"));
-            let _running = rig.start(*contender)?;
+            let has_worker = matches!(contender, Contender::Pith | Contender::Bare);
+            let priority = if has_worker { Priority::Interrupt } else { Priority::Ours };
+            let _running = rig.start(*contender, priority)?;
             options.sizes.iter().map(|size| rig.saturate(*size)).collect::<Result<Vec<_>>>()
         })?;
         for (index, size) in options.sizes.iter().enumerate() {

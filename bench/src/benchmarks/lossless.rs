@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::rig::Rig;
+use super::rig::{Priority, Rig};
 use super::{Contender, Options, Progress, Sample, Section, group, interleave};
 use crate::traffic::Load;
 
@@ -39,7 +39,7 @@ pub(super) fn run(pith: &Path, options: &Options, progress: &Progress) -> Result
         let results = interleave(options.rounds, &options.contenders, |contender, round| {
             let (name, rounds) = (contender.name(), options.rounds);
             progress.step(format!("lossless: fan-out {fanout}, round {round}/{rounds}, {name}"));
-            let _running = rig.start(*contender)?;
+            let _running = rig.start(*contender, Priority::Interrupt)?;
             let outcomes = options.sizes.iter().map(|size| measure(&mut rig, &options, *size));
             outcomes.collect::<Result<Vec<_>>>()
         })?;

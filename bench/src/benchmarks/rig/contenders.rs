@@ -33,7 +33,7 @@ impl Drop for Replicator {
 }
 
 impl Running {
-    pub(super) fn start(rig: &Rig<'_>, contender: Contender) -> Result<Self> {
+    pub(super) fn start(rig: &Rig<'_>, contender: Contender, priority: Priority) -> Result<Self> {
         let (node, cpu, ingress, outputs) =
             (&rig.router, rig.options.cpu, rig.ingress(), rig.outputs());
         let _replicator = match contender {
@@ -47,10 +47,6 @@ impl Running {
                 let programs = [Program::broadcast(ingress, &outputs)?, Program::pass(&outputs)?];
                 Ok(Replicator::Devmap { _programs: programs.into() })
             })?,
-        };
-        let priority = match contender {
-            Contender::Pith | Contender::Bare => Priority::Interrupt,
-            _ => Priority::Ours,
         };
         let mut settings = vec![nics::confine(node, ingress, cpu, priority)?];
         if !rig.options.nics.is_empty() {

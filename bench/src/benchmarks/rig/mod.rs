@@ -27,6 +27,7 @@ use crate::lab::{Lab, Node, Wire, wait_until};
 use crate::traffic::{Generator, Load, Sent};
 use crate::xdp::CountingSink;
 pub use contenders::Running;
+pub use nics::Priority;
 pub use saturation::Throughput;
 
 /// The namespaces, cables and instruments for one fan-out.
@@ -98,8 +99,8 @@ impl<'a> Rig<'a> {
     }
 
     /// Starts a contender, and waits until it forwards to every output.
-    pub fn start(&mut self, contender: Contender) -> Result<Running> {
-        let running = Running::start(self, contender)?;
+    pub fn start(&mut self, contender: Contender, priority: Priority) -> Result<Running> {
+        let running = Running::start(self, contender, priority)?;
         let probe = Load { count: Some(1), ..Load::new(group()?) };
         let before = self.counts()?;
         wait_until(&format!("{} to forward to every output", contender.name()), || {

@@ -66,11 +66,12 @@ pub(super) fn is_veth(node: &Node, device: &str) -> Result<bool> {
 
 /// How the thread that polls a device is scheduled.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Priority {
-    /// Ahead of a worker on the same CPU, as an interrupt would be. As equals they would starve
-    /// each other, a time slice at a time.
+pub enum Priority {
+    /// Ahead of all else on its CPU, as an interrupt would be. As equals, it and a worker would
+    /// starve each other a time slice at a time.
     Interrupt,
-    /// As this process is. That suits a thread that does all the work, and so never sleeps.
+    /// As this process is. That suits a thread that never sleeps, which the kernel would throttle
+    /// if it ran in real time.
     Ours,
 }
 
