@@ -1,0 +1,147 @@
+//! Carrying control packets: loss, delay and reordering.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use pith_controlplane::cbt::wire::Message;
+use pith_controlplane::{Packet, Protocol, Time};
+
+use crate::sim::{Event, Sim};
+use crate::topology::{End, Kind, RouterId, SegmentId};
+
+const LATENCY: Duration = Duration::from_micros(200);
+
+/// How the wires treat control packets. Each receiver of a multicast has its own luck.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Weather {
+    /// The chance that a packet is lost.
+    pub loss: f64,
+    /// The most by which a packet is delayed. Packets overtake each other within it.
+    pub jitter: Duration,
+}
+
+/// A packet that a router sent.
+#[derive(Clone, Debug)]
+pub struct Sent {
+    /// When.
+    pub at: Duration,
+    /// Who.
+    pub router: RouterId,
+    /// What.
+    pub packet: Packet,
+    /// Its meaning, if it is CBT.
+    pub message: Option<Message>,
+}
+
+/// A packet on a segment.
+pub(crate) struct Letter {
+    pub packet: Packet,
+    pub is_flush: bool,
+}
+
+impl Sim {
+    pub(crate) fn transmit(&mut self, router: RouterId, packet: Packet) {
+        let packets = match &mut self.tamper.packet {
+            Some(tamper) => tamper(&self.topology, router, packet),
+            None => vec![packet],
+        };
+        for packet in packets {
+            let version = self.topology.settings[router].cbt.version;
+            let message = (packet.protocol == Protocol::Cbt)
+                .then(|| Message::decode(version, &packet.payload));
+            if let Some(Err(error)) = message {
+                self.fail(format!("r{router} sent {packet:?}: {error}"));
+            }
+            let message = message.and_then(Result::ok);
+            if let Some(message) = &message {
+                self.narrate(|| {
+                    format!("r{router} {} > {} {message:?}", packet.source, packet.destination)
+                });
+            }
+            let is_flush = matches!(message, Some(Message::Flush(_)));
+            if let Some(log) = &mut self.log {
+                log.push(Sent {
+                    at: self.now - Time::ZERO,
+                    router,
+                    packet: packet.clone(),
+                    message,
+                });
+            }
+            match packet.port {
+                Some(port) => {
+                    let from = End { router, port };
+                    self.broadcast(
+                        self.topology.attachment(from).segment,
+                        Some(from),
+                        Letter { packet, is_flush },
+                    );
+                }
+                None => self.route_unicast(router, packet),
+            }
+        }
+    }
+
+    /// Puts a packet on a segment, from a router or a host.
+    pub(crate) fn broadcast(&mut self, segment: SegmentId, from: Option<End>, letter: Letter) {
+        let (letter, cut_off) =
+            (Rc::new(letter), from.is_some_and(|from| !self.is_connected(from)));
+        let destination = letter.packet.destination;
+        if destination.is_multicast() && self.topology.segments[segment].kind == Kind::NoMulticast {
+            self.fail(format!("multicast on s{segment}, which has none: {:?}", letter.packet));
+        }
+        for to in self.topology.ends(segment).to_vec() {
+            if Some(to) == from
+                || !(destination.is_multicast() || destination == self.topology.address(to))
+            {
+                continue;
+            }
+            let lost = cut_off || !self.is_connected(to) || self.rng.f64() < self.weather.loss;
+            if lost {
+                self.narrate(|| {
+                    format!(
+                        "    lost to r{}: {:?} from {}",
+                        to.router, letter.packet.protocol, letter.packet.source
+                    )
+                });
+                if letter.is_flush && self.has_carrier(to) && self.nodes[to.router].is_some() {
+                    self.watch.lose_flush(self.now, segment);
+                }
+            } else {
+                self.watch.flushes_in_flight.extend(letter.is_flush.then_some(segment));
+                let at = self.now + self.delay();
+                self.schedule(at, Event::ToRouter(to, Rc::clone(&letter)));
+            }
+        }
+        if letter.packet.protocol == Protocol::Igmp && from.is_some() && !cut_off {
+            self.query_hosts(segment, &letter.packet);
+        }
+    }
+
+    pub(crate) fn arrive(&mut self, to: End, letter: &Letter) {
+        let segment = self.topology.attachment(to).segment;
+        let packet = Packet { port: Some(to.port), ..letter.packet.clone() };
+        if self.is_connected(to) {
+            self.drive(to.router, |router, now| router.handle_packet(now, packet));
+        } else if letter.is_flush {
+            self.watch.lose_flush(self.now, segment);
+        }
+        let in_flight = &mut self.watch.flushes_in_flight;
+        if let Some(index) = in_flight.iter().position(|other| letter.is_flush && *other == segment)
+        {
+            in_flight.swap_remove(index);
+        }
+    }
+
+    fn route_unicast(&mut self, from: RouterId, packet: Packet) {
+        if let Some(to) = self.unicast_reaches(from, packet.destination)
+            && self.rng.f64() >= self.weather.loss
+        {
+            let at = self.now + self.delay();
+            self.schedule(at, Event::Routed(to, packet));
+        }
+    }
+
+    fn delay(&mut self) -> Duration {
+        LATENCY + self.weather.jitter.mul_f64(self.rng.f64())
+    }
+}
