@@ -119,8 +119,18 @@ impl Sim {
             .map(|end| end.router)
     }
 
+    /// The core to which a router maps a group. If it should have learned one and has not, any
+    /// candidate stands in, so that delivery is still expected of it.
     fn core_at(&self, router: RouterId, group: Ipv4Addr) -> Option<Ipv4Addr> {
-        self.router(router)?.core_of(group)
+        self.router(router)?.core_of(group).or_else(|| {
+            let domain = self.shortest_paths(router).into_keys().chain([router]);
+            let all: Vec<_> = domain
+                .filter_map(|other| self.topology.settings[other].cbt.bootstrap.as_ref())
+                .collect();
+            all.iter()
+                .find_map(|own| own.candidate_bsr)
+                .and(all.iter().find_map(|own| own.candidate_core))
+        })
     }
 
     /// Whether a segment's hosts, or its routers' configuration, ask for the traffic.

@@ -29,7 +29,9 @@ impl Sim {
             .filter(|other| both || *other == end)
             .collect();
         for &end in &ends {
-            self.cuts.remove(&end);
+            if self.cuts.remove(&end) == Some(Cut::Silent) {
+                self.watch.merge_lan(self.now, segment);
+            }
             self.cuts.extend(cut.map(|cut| (end, cut)));
         }
         if cut == Some(Cut::Carrier) && !both {

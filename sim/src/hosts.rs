@@ -110,7 +110,11 @@ impl Sim {
                 ttl: 1,
                 payload,
             };
-            self.broadcast(segment, None, Letter { packet, is_flush: false });
+            self.broadcast(
+                segment,
+                None,
+                Letter { packet, is_flush: false, is_ack: false, sequence: self.sequence },
+            );
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::topology::{End, Kind, RouterId, SegmentId};
 /// Why a loop may exist for a while.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Excuse {
-    /// One of its LANs has, or lately had, two designated routers.
+    /// One of its LANs has or lately had two designated routers, or was silently split in two.
     TwoDrs,
     /// A flush on one of its segments was lost or overtaken, or its sender died first.
     LostFlush,
@@ -40,11 +40,17 @@ pub(crate) struct Watch {
     excuses: BTreeMap<(SegmentId, Excuse), Time>,
     split: BTreeSet<SegmentId>,
     pub flushes_in_flight: Vec<SegmentId>,
+    /// The sequence number of the latest flush that each interface has had from each sender.
+    pub flushes_heard: BTreeMap<(End, Ipv4Addr), u64>,
     open: BTreeMap<Flow, (Time, Excuse, Vec<Arrival>)>,
     closed: Vec<LoopRecord>,
 }
 
 impl Watch {
+    pub fn merge_lan(&mut self, now: Time, segment: SegmentId) {
+        self.excuses.insert((segment, Excuse::TwoDrs), now);
+    }
+
     pub fn lose_flush(&mut self, now: Time, segment: SegmentId) {
         self.excuses.insert((segment, Excuse::LostFlush), now);
     }
@@ -126,7 +132,7 @@ impl Sim {
             if self.topology.ends(segment).iter().filter(is_dr).count() > 1 {
                 self.watch.split.insert(segment);
             } else if was_split {
-                self.watch.excuses.insert((segment, Excuse::TwoDrs), self.now);
+                self.watch.merge_lan(self.now, segment);
             }
         }
     }

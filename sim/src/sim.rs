@@ -8,6 +8,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use ipnet::Ipv4Net;
 use pith_controlplane::network::Change;
+use pith_controlplane::status::Group;
 use pith_controlplane::{Packet, Router, Time};
 use pith_dataplane::Cache;
 use pith_ipc::{Key, Update};
@@ -159,6 +160,31 @@ impl Sim {
     pub(crate) fn narrate(&self, what: impl FnOnce() -> String) {
         if self.verbose {
             println!("{:10.4} {}", self.elapsed().as_secs_f64(), what());
+        }
+    }
+
+    /// Tells where every router stands.
+    pub(crate) fn narrate_state(&self) {
+        for (id, router) in (0..self.nodes.len()).filter_map(|id| Some((id, self.router(id)?))) {
+            let designated = router.interfaces().into_iter().filter(|interface| interface.is_dr);
+            let designated = Vec::from_iter(designated.map(|interface| interface.name));
+            self.narrate(|| format!("state r{id} is DR on {designated:?}"));
+            for Group {
+                group,
+                source,
+                state,
+                core,
+                parent_address,
+                children,
+                pruned,
+                members,
+                ..
+            } in router.groups()
+            {
+                self.narrate(|| {
+                    format!("state r{id} {group} {source:?} {state} core {core:?} parent {parent_address:?} children {children:?} pruned {pruned:?} members {members:?}")
+                });
+            }
         }
     }
 

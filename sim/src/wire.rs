@@ -37,6 +37,9 @@ pub struct Sent {
 pub(crate) struct Letter {
     pub packet: Packet,
     pub is_flush: bool,
+    pub is_ack: bool,
+    /// Its place in the order of sending.
+    pub sequence: u64,
 }
 
 impl Sim {
@@ -59,6 +62,7 @@ impl Sim {
                 });
             }
             let is_flush = matches!(message, Some(Message::Flush(_)));
+            let (is_ack, sequence) = (matches!(message, Some(Message::Ack(_))), self.sequence);
             if let Some(log) = &mut self.log {
                 log.push(Sent {
                     at: self.now - Time::ZERO,
@@ -73,7 +77,7 @@ impl Sim {
                     self.broadcast(
                         self.topology.attachment(from).segment,
                         Some(from),
-                        Letter { packet, is_flush },
+                        Letter { packet, is_flush, is_ack, sequence },
                     );
                 }
                 None => self.route_unicast(router, packet),
@@ -120,6 +124,13 @@ impl Sim {
     pub(crate) fn arrive(&mut self, to: End, letter: &Letter) {
         let segment = self.topology.attachment(to).segment;
         let packet = Packet { port: Some(to.port), ..letter.packet.clone() };
+        // A flush that overtakes the ack which it was to undo is as good as lost.
+        let flushed = self.watch.flushes_heard.entry((to, packet.source)).or_default();
+        if letter.is_flush {
+            *flushed = letter.sequence.max(*flushed);
+        } else if letter.is_ack && letter.sequence < *flushed {
+            self.watch.lose_flush(self.now, segment);
+        }
         if self.is_connected(to) {
             self.drive(to.router, |router, now| router.handle_packet(now, packet));
         } else if letter.is_flush {

@@ -48,7 +48,8 @@ impl Cbt {
             self.outbox.list(link, None, Listing::Flush, &unknown);
         }
         // A request that names nothing is a new DR's.
-        let may_list = self.keepalives.get(&link).is_none_or(|state| state.may_list <= now);
+        let listed = self.keepalives.get(&link).and_then(|state| state.listed);
+        let may_list = listed.is_none_or(|listed| listed + self.timers.holdtime <= now);
         if in_use && (list.scopes.is_empty() || (may_list && !held.is_empty())) {
             self.schedule_reply(now, link, None);
         }
@@ -131,8 +132,8 @@ impl Cbt {
 
     /// Has the whole list of a link's states sent soon, to one router or to all.
     pub(super) fn schedule_reply(&mut self, now: Time, link: Link, to: Option<Ipv4Addr>) {
-        let may_list = self.keepalives.get(&link).map_or(Time::ZERO, |state| state.may_list);
-        let at = (now + self.echo_jitter()).max(may_list);
+        let at =
+            now + self.timers.holdtime.min(self.timers.echo_interval) / 16 + self.echo_jitter();
         self.deadlines.set_earlier(Timer::Reply(link, to), at);
     }
 
@@ -154,7 +155,7 @@ impl Cbt {
         scopes.dedup();
         if !scopes.is_empty() {
             if self.version == Version::V3 {
-                self.keepalives.entry(link).or_default().may_list = cx.now + self.timers.holdtime;
+                self.keepalives.entry(link).or_default().listed = Some(cx.now);
             }
             self.outbox.list(link, to, Listing::EchoReply, &scopes);
         } else if to.is_some() && !has_routers {

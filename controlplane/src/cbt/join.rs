@@ -122,7 +122,7 @@ impl Cbt {
         }
         // Our own route may lead round to the sender, so that no join of ours is ever answered.
         // The sender's view of the routes then gets its turn.
-        let patience = self.timers.rtx_interval * 5 / 2;
+        let patience = self.timers.rtx_interval * 3 / 2;
         let is_stuck = |uplink: &Uplink| {
             !uplink.is_anchor()
                 && uplink.joining().is_some_and(|join| cx.now >= join.began + patience)

@@ -27,8 +27,8 @@ pub struct Keepalive {
     pub requested: Time,
     /// When a sibling last multicast a version 2 request, which stands for ours.
     pub overheard: Time,
-    /// From when the whole list may be sent again.
-    pub may_list: Time,
+    /// When the whole list was last sent, in version 3.
+    pub listed: Option<Time>,
     /// The next round is to ask about everything.
     urgent: bool,
     /// The last tree probed.

@@ -57,22 +57,23 @@ impl Cbt {
         let preferred = self.preferred(cx, groups, tree, link);
         let lineage = Lineage::new(&self.forest, groups, tree);
         let carriers = lineage.carriers().filter(|carrier| carrier.link == link);
-        let upstream = match carriers.max_by_key(|c| (!c.challenged, c.confirmed, c.deadline)) {
-            Some(c) if c.challenged && preferred != Upstream::Router(c.router) => {
-                Upstream::Doubtful
-            }
-            Some(carrier) => Upstream::Router(carrier.router),
+        let known = carriers.max_by_key(|c| (!c.challenged, c.confirmed, c.deadline));
+        if known.is_some_and(|c| c.challenged && preferred != Upstream::Router(c.router)) {
+            return Upstream::Doubtful;
+        }
+        // Those that carry a part of these groups have a say too, since there can be only one.
+        let narrower = self.forest.narrower(groups);
+        let parts = narrower
+            .iter()
+            .filter_map(|narrow| self.forest.get(*narrow))
+            .flat_map(|narrow| &narrow.carriers);
+        let parts = parts.filter(|carrier| carrier.link == link && self.is_designated(link.port));
+        let mut carriers = known.into_iter().chain(parts).map(|carrier| carrier.router);
+        match carriers.next() {
             None => preferred,
-        };
-        let differs = |carrier: &Carrier| {
-            carrier.link == link && upstream != Upstream::Router(carrier.router)
-        };
-        let contested = self.is_designated(link.port)
-            && upstream != Upstream::Doubtful
-            && (self.forest.narrower(groups).into_iter())
-                .filter_map(|narrow| self.forest.get(narrow))
-                .any(|narrow| narrow.carriers.iter().any(differs));
-        if contested { Upstream::Contested } else { upstream }
+            Some(router) if carriers.all(|other| other == router) => Upstream::Router(router),
+            Some(_) => Upstream::Contested,
+        }
     }
 
     /// Passes a join back over the link that it came from.

@@ -99,6 +99,8 @@ enum Timer {
     Election(PortId),
     /// Ask who carries what over a LAN whose DR we may become.
     Survey(PortId),
+    /// Say HELLO on a link without multicast.
+    Introduce(PortId),
     /// Look over the uplinks on a link.
     Echo(Link),
     /// Send the whole list of a child link's states, to one router or to all.
@@ -283,6 +285,7 @@ impl Cbt {
                     self.run_election(cx, port, |e| e.handle_timeout(cx.now));
                 }
                 Timer::Survey(port) => self.survey(cx, port),
+                Timer::Introduce(port) => self.introduce(cx, port),
                 Timer::Echo(link) => self.keep_uplinks_alive(cx, link),
                 Timer::Reply(link, to) => self.list_children(cx, link, to),
             }

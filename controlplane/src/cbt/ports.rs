@@ -1,6 +1,6 @@
 //! The ports that are up: their neighbours, and who acts for their hosts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use pith_ipc::PortId;
@@ -209,6 +209,19 @@ impl Cbt {
         }
         if election.is_candidate() || election.is_dr() {
             self.outbox.list(id.into(), None, Listing::EchoRequest, &[]);
+        }
+    }
+
+    /// Makes us known to the next hops on a link without multicast. They cannot flood bootstrap
+    /// messages to a router that they have never heard of.
+    pub(super) fn introduce(&mut self, cx: Context, id: PortId) {
+        if self.learns_cores
+            && self.ports.get(&id).is_some_and(|port| port.speaks_cbt && !port.multicast)
+        {
+            for gateway in cx.network.gateways(id).collect::<BTreeSet<_>>() {
+                self.outbox.send(id.into(), Some(gateway), Message::Hello(u8::MAX));
+            }
+            self.deadlines.set(Timer::Introduce(id), cx.now + self.timers.hello_interval);
         }
     }
 

@@ -137,6 +137,8 @@ pub struct Uplink {
 pub struct Exchange {
     pub purpose: Purpose,
     pub began: Time,
+    /// When the present attempt to join began.
+    pub attempt: Time,
     /// When it was last sent, and to whom we would have sent it had the link no DR.
     pub sent: Option<(Time, Option<Ipv4Addr>)>,
     /// When to send it next.
@@ -183,8 +185,15 @@ impl Uplink {
     }
 
     pub fn begin(&mut self, purpose: Purpose, now: Time, due: Time) {
-        let exchange =
-            Exchange { purpose, began: now, sent: None, due, failures: 0, originator: None };
+        let exchange = Exchange {
+            purpose,
+            began: now,
+            attempt: now,
+            sent: None,
+            due,
+            failures: 0,
+            originator: None,
+        };
         self.exchange = Some(Box::new(exchange));
     }
 

@@ -24,8 +24,8 @@ use crate::settings::Version;
 /// A repair may take a few quick rounds. Further losses in a row delay the rejoin, doubling.
 const FREE_LOSSES: u8 = 4;
 const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
-/// A join that keeps timing out is repeated ever more slowly, down to RTX_INTERVAL times 2^this.
-const MAX_SLOWDOWN: u32 = 2;
+/// After each JOIN_TIMEOUT the next attempt waits: 0, 1, 3 and then 7 times RTX_INTERVAL.
+const MAX_DOUBLINGS: u32 = 3;
 /// The most exclusions in a join. The rest follow as quits.
 const MAX_EXCLUSIONS: usize = 32;
 
@@ -292,25 +292,30 @@ impl Cbt {
         };
         let originator = joiner.map_or_else(|| self.address(link), |(_, originator)| originator);
         let Some(exchange) = &mut tree.uplinks[index].exchange else { return };
-        let interval = timers.rtx_interval * (1 << exchange.failures.min(MAX_SLOWDOWN));
         match (exchange.sent, joiner) {
             (Some((_, old_hop)), _) if old_hop != hop => exchange.due = now,
             // A join that returns sooner than its originator would repeat it has gone in a circle.
             (Some((sent, _)), Some((asked, _))) if asked >= sent + timers.rtx_interval / 2 => {
                 exchange.due = now
             }
-            (Some((sent, _)), None) => exchange.due = exchange.due.min(sent + interval),
+            (Some((sent, _)), None) if exchange.due == Time::NEVER => {
+                exchange.due = sent + timers.rtx_interval
+            }
             _ => {}
         }
         if now < exchange.due {
             return;
         }
-        if joiner.is_none() && now >= exchange.began + timers.join_timeout * (exchange.failures + 1)
-        {
-            exchange.failures += 1;
+        if joiner.is_none() && now >= exchange.attempt + timers.join_timeout {
             self.counters.count(Counter::JoinTimedOut);
+            let pause = timers.rtx_interval * ((1 << exchange.failures.min(MAX_DOUBLINGS)) - 1);
+            (exchange.failures, exchange.attempt) = (exchange.failures + 1, now + pause);
+            if exchange.sent.is_some_and(|(_, old_hop)| old_hop == hop) && !pause.is_zero() {
+                exchange.due = exchange.attempt;
+                return;
+            }
         }
-        exchange.due = if joiner.is_some() { Time::NEVER } else { now + interval };
+        exchange.due = if joiner.is_some() { Time::NEVER } else { now + timers.rtx_interval };
         (exchange.sent, exchange.originator) = (Some((now, hop)), Some(originator));
         self.send_join(cx, groups, tree, index, originator);
     }

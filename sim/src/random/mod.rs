@@ -14,6 +14,7 @@ use crate::{Failure, LoopRecord, Sim, Tamper, Weather};
 /// Long enough, on default timers, for the slowest repair: a lost leave, or a bootstrap router and
 /// then a core timing out.
 const CALM: Duration = Duration::from_secs(700);
+const STORMS: usize = 2;
 
 /// What to run.
 pub struct Scenario {
@@ -47,38 +48,45 @@ impl Scenario {
     pub fn run(self) -> Result<Outcome, Failure> {
         let mut rng = Rng::with_seed(self.seed);
         let Plan { topology, senders } = Plan::new(&mut rng, self.version);
-        let (routers, hosts) = (topology.settings.len(), topology.hosts.len());
         let mut sim = Sim::new(topology, rng.u64(..));
         (sim.verbose, sim.tamper) = (self.verbose, self.tamper);
         sim.narrate(|| network::describe(&sim.topology));
         for group in GROUPS {
             senders.iter().for_each(|host| sim.watch(sim.topology.host_address(*host), group));
         }
-
-        for _ in 0..2 {
-            storm::blow(&mut sim, &mut rng, &senders)?;
-            sim.weather = Weather::default();
-            sim.run(CALM)?;
-            GROUPS
-                .into_iter()
-                .try_for_each(|group| sim.check_delivery(&Vec::from_iter(0..hosts), group))?;
-        }
-
-        sim.weather = storm::weather(&mut rng);
-        (0..hosts).for_each(|host| GROUPS.into_iter().for_each(|group| sim.leave(host, group)));
-        for router in 0..routers {
-            if !std::mem::take(&mut sim.topology.settings[router].cbt.originations).is_empty()
-                && sim.router(router).is_some()
-            {
-                sim.crash(router);
-                sim.start(router);
+        let mut play = || {
+            for _ in 0..STORMS {
+                storm::blow(&mut sim, &mut rng, &senders)?;
+                settle(&mut sim)?;
+                let hosts = Vec::from_iter(0..sim.hosts.len());
+                GROUPS.into_iter().try_for_each(|group| sim.check_delivery(&hosts, group))?;
             }
-        }
-        sim.reroute(Duration::ZERO);
-        sim.run(Duration::from_secs(30))?;
-        sim.weather = Weather::default();
-        sim.run(CALM)?;
-        sim.check_empty()?;
-        Ok(Outcome { routers, loops: sim.past_loops().to_vec() })
+            leave_all(&mut sim, &mut rng)?;
+            settle(&mut sim)?;
+            sim.check_empty()
+        };
+        play().inspect_err(|_| sim.narrate_state())?;
+        Ok(Outcome { routers: sim.nodes.len(), loops: sim.past_loops().to_vec() })
     }
+}
+
+fn settle(sim: &mut Sim) -> Result<(), Failure> {
+    sim.weather = Weather::default();
+    sim.run(CALM)
+}
+
+/// Every host leaves, and every border router restarts as a plain one, in whatever weather.
+fn leave_all(sim: &mut Sim, rng: &mut Rng) -> Result<(), Failure> {
+    sim.weather = storm::weather(rng);
+    (0..sim.hosts.len())
+        .for_each(|host| GROUPS.into_iter().for_each(|group| sim.leave(host, group)));
+    for router in 0..sim.nodes.len() {
+        let originations = std::mem::take(&mut sim.topology.settings[router].cbt.originations);
+        if !originations.is_empty() && sim.router(router).is_some() {
+            sim.crash(router);
+            sim.start(router);
+        }
+    }
+    sim.reroute(Duration::ZERO);
+    sim.run(Duration::from_secs(30))
 }
