@@ -12,7 +12,7 @@ pub mod rings;
 mod settings;
 pub mod worker;
 
-pub use cache::{Cache, CacheFull, Ingress, Outputs};
+pub use cache::{Cache, CacheFull, Ingress, Outputs, Verdict};
 pub use error::Error;
 pub use manager::run;
 pub use settings::{Poll, Settings, SettingsError, WorkerSettings, ZeroCopy};

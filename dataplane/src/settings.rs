@@ -10,6 +10,8 @@ use serde::Deserialize;
 /// The most frames that a worker takes from a ring at once.
 pub(crate) const MAX_BATCH: usize = 256;
 const MAX_GROUPS: usize = 1 << 24;
+/// Room in the cache, beyond `max_groups`, for the entries of cores and RPs.
+const ROOT_ENTRIES: usize = 1024;
 const MAX_FRAMES: u32 = 1 << 20;
 const RING_SIZES: RangeInclusive<u32> = 64..=32_768;
 
@@ -20,7 +22,7 @@ pub struct Settings {
     pub run_dir: PathBuf,
     /// The devices' names, in the order of their [`PortId`](pith_ipc::PortId)s.
     pub interfaces: Vec<String>,
-    /// The most entries that the forwarding cache holds.
+    /// The most flows that the forwarding cache holds.
     pub max_groups: usize,
     /// Whether the XDP program replicates what it can.
     pub offload: bool,
@@ -151,6 +153,10 @@ impl Settings {
             worker.check_sizes(self.interfaces.len()).map_err(blame(Some(index)))?;
         }
         Ok(())
+    }
+
+    pub(crate) fn max_entries(&self) -> usize {
+        self.max_groups + ROOT_ENTRIES
     }
 }
 

@@ -1,6 +1,6 @@
 // Steers each frame to a worker or to the kernel.
 //
-// Workers get IGMP, CBT, routable multicast, and multicast tunnelled to this machine. The kernel
+// Workers get IGMP, CBT, PIM, routable multicast, and multicast tunnelled to this machine. The kernel
 // gets all else, untouched. Nothing is validated here that a worker can validate and count.
 
 #include "maps.h"
@@ -8,16 +8,21 @@
 
 #define IPPROTO_CBT 7
 #define ALL_CBT_ROUTERS bpf_htonl(0xe000000f)
+#define ALL_PIM_ROUTERS bpf_htonl(0xe000000d)
+// The first byte of a Register, and the flag in its fifth of one with no datagram (RFC 7761, 4.9.3).
+#define PIM_REGISTER 0x21
+#define NULL_REGISTER 0x40
 // As long as a worker waits for a missing fragment.
 #define FRAGMENT_LIFETIME_NS 1000000000ULL
 
 enum kind { OTHER, CONTROL, DATA, TUNNELLED };
 
-// What tells one packet's fragments from another's (RFC 791). The protocol is always IP-in-IP.
+// What tells one packet's fragments from another's (RFC 791).
 struct packet_id {
 	__be32 source;
 	__be32 destination;
-	__u32 id;
+	__u16 protocol;
+	__be16 id;
 };
 
 // The tunnel packets whose first fragment held multicast, and when it came.
@@ -47,11 +52,22 @@ static __always_inline bool is_for_us(const struct ethhdr *ethernet, const struc
 	return ethernet->h_dest[0] & 1 || (to[0] == own[0] && to[1] == own[1] && to[2] == own[2]);
 }
 
+static __always_inline bool starts_with_multicast(const struct xdp_md *ctx, const struct iphdr *outer)
+{
+	const void *payload = (const void *)outer + outer->ihl * 4, *end = (void *)(long)ctx->data_end;
+	const struct iphdr *inner = payload;
+	const __u8 *pim = payload;
+
+	if (outer->protocol == IPPROTO_PIM)
+		return payload + 8 <= end && pim[0] == PIM_REGISTER && !(pim[4] & NULL_REGISTER);
+	return payload + sizeof(*inner) <= end && inner->version == 4 && is_routable_group(inner->daddr);
+}
+
 // Only a first fragment shows the inner header, so the later ones follow where it went.
 static __always_inline bool tunnels_multicast(const struct xdp_md *ctx, const struct iphdr *outer,
 					      const struct port *port)
 {
-	struct packet_id packet = { outer->saddr, outer->daddr, outer->id };
+	struct packet_id packet = { outer->saddr, outer->daddr, outer->protocol, outer->id };
 
 	if (outer->frag_off & FRAGMENT_OFFSET) {
 		const __u64 *since = bpf_map_lookup_elem(&our_fragments, &packet);
@@ -62,9 +78,7 @@ static __always_inline bool tunnels_multicast(const struct xdp_md *ctx, const st
 		return false;
 	}
 
-	const struct iphdr *inner = (const void *)outer + outer->ihl * 4;
-	bool ours = (void *)(inner + 1) <= (void *)(long)ctx->data_end && inner->version == 4 &&
-		    is_routable_group(inner->daddr);
+	bool ours = starts_with_multicast(ctx, outer);
 
 	if (outer->frag_off & MORE_FRAGMENTS) {
 		__u64 now = bpf_ktime_get_ns();
@@ -81,16 +95,22 @@ static __always_inline enum kind classify(const struct xdp_md *ctx, const struct
 					  const struct port *port)
 {
 	__be32 to = ip->daddr;
+	__u8 protocol = ip->protocol;
 	bool control;
 
-	if (ip->protocol == IPPROTO_IGMP)
+	if (protocol == IPPROTO_IGMP) {
 		control = is_multicast(to) || is_local(to);
-	else if (is_routable_group(to))
+	} else if (is_routable_group(to)) {
 		return DATA;
-	else if (ip->protocol == IPPROTO_IPIP)
-		return is_local(to) && tunnels_multicast(ctx, ip, port) ? TUNNELLED : OTHER;
-	else
-		control = ip->protocol == IPPROTO_CBT && (to == ALL_CBT_ROUTERS || is_local(to));
+	} else if (protocol == IPPROTO_CBT) {
+		control = to == ALL_CBT_ROUTERS || is_local(to);
+	} else if ((protocol == IPPROTO_IPIP || protocol == IPPROTO_PIM) && is_local(to)) {
+		if (tunnels_multicast(ctx, ip, port))
+			return TUNNELLED;
+		control = protocol == IPPROTO_PIM;
+	} else {
+		control = protocol == IPPROTO_PIM && to == ALL_PIM_ROUTERS;
+	}
 
 	// The kernel reassembles a control message for the control plane's raw sockets.
 	return control && !(ip->frag_off & (MORE_FRAGMENTS | FRAGMENT_OFFSET)) ? CONTROL : OTHER;

@@ -47,7 +47,7 @@ pub struct Tally {
     pub frame_too_long: u64,
     /// Control frames left to the kernel because the socket could not take them.
     pub control_to_kernel: u64,
-    /// Later fragments of IP-in-IP left to the kernel.
+    /// Later fragments of tunnel packets left to the kernel.
     pub fragments_to_kernel: u64,
 }
 

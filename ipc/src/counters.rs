@@ -38,9 +38,13 @@ pub enum Counter {
     ChecksumsCompleted,
     /// Frames passed to the worker that owns the port's queue.
     HandedOff,
+    /// Signals sent to the control plane.
+    Signals,
+    /// Signals held back by the limit on their rate. A later datagram raises them again.
+    SignalsDeferred,
     /// Control frames left to the kernel because the receive ring was full.
     ControlToKernel,
-    /// Fragments of IP-in-IP left to the kernel because no first fragment showed them to be ours.
+    /// Tunnel fragments left to the kernel because no first fragment showed them to be ours.
     FragmentsToKernel,
     /// Dropped: the ring to the control plane was full.
     ControlRingFull,
@@ -70,9 +74,11 @@ pub enum Counter {
     NotDesignated,
     /// Dropped: the sender is local, and another router carries the group over the port.
     CarriedElsewhere,
+    /// Dropped: the RP sent back a datagram that this router had already forwarded.
+    Reflected,
     /// Dropped: the entry has no output but the link that it came from.
     NoOutputs,
-    /// Dropped: it came through a tunnel, and this router is not the group's core.
+    /// Dropped: it came through a tunnel, and this router is not the group's core or RP.
     NotCore,
     /// Dropped: the Ethernet address of the peer or of the tunnel's next hop is unknown.
     UnknownNextHop,

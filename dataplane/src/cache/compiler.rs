@@ -11,8 +11,9 @@ use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 use ipnet::Ipv4Net;
-use pith_ipc::{Entry, LinkId, Update};
+use pith_ipc::{Entry, LinkId, Rendezvous, Update};
 
+use super::Side;
 use super::flows::{FlowKey, RuleId};
 use super::links::Links;
 use super::table::Change;
@@ -39,7 +40,8 @@ struct Rule {
 #[derive(Debug)]
 struct Resync {
     stale_adjacencies: HashSet<LinkId>,
-    stale_ranges: HashSet<Ipv4Net>,
+    stale_ranges: HashSet<(Side, Ipv4Net)>,
+    stale_homes: bool,
     /// New entries that must wait for the stale ones to make room.
     waiting: HashMap<FlowKey, Entry>,
 }
@@ -88,7 +90,11 @@ impl Compiler {
         match update {
             Update::SyncBegin => self.begin_resync(),
             Update::SyncEnd => return self.end_resync(),
-            Update::LocalAddresses(_) | Update::Rps(..) | Update::Homes(_) => {}
+            Update::LocalAddresses(_) => {}
+            Update::Homes(homes) => {
+                self.resync.iter_mut().for_each(|resync| resync.stale_homes = false);
+                self.edit_links().set_homes(homes);
+            }
             Update::Port(port, state) => self.edit_links().set_port(*port, state.clone()),
             Update::Adjacency(link, adjacency) => {
                 if let Some(resync) = &mut self.resync {
@@ -96,12 +102,8 @@ impl Compiler {
                 }
                 self.edit_links().set_adjacency(*link, *adjacency);
             }
-            Update::Rendezvous(groups, rendezvous) => {
-                if let Some(resync) = &mut self.resync {
-                    resync.stale_ranges.remove(groups);
-                }
-                self.edit_links().set_range(*groups, rendezvous.clone());
-            }
+            Update::Rendezvous(groups, cores) => self.set_range((Side::Plain, *groups), cores),
+            Update::Rps(groups, rps) => self.set_range((Side::Pim, *groups), rps),
             Update::Entry(key, entry) => {
                 let key = FlowKey::from(*key);
                 if let Some(resync) = &mut self.resync {
@@ -136,6 +138,13 @@ impl Compiler {
             self.garbage.push_back(self.links.clone());
         }
         Arc::make_mut(&mut self.links)
+    }
+
+    fn set_range(&mut self, range: (Side, Ipv4Net), roots: &Option<Rendezvous>) {
+        if let Some(resync) = &mut self.resync {
+            resync.stale_ranges.remove(&range);
+        }
+        self.edit_links().set_range(range, roots.clone());
     }
 
     fn publish_links(&mut self) {
@@ -212,6 +221,7 @@ impl Compiler {
         self.resync = Some(Resync {
             stale_adjacencies: self.links.adjacency_keys().collect(),
             stale_ranges: self.links.range_keys().collect(),
+            stale_homes: true,
             waiting: HashMap::new(),
         });
     }
@@ -226,8 +236,11 @@ impl Compiler {
         for link in resync.stale_adjacencies {
             self.edit_links().set_adjacency(link, None);
         }
-        for groups in resync.stale_ranges {
-            self.edit_links().set_range(groups, None);
+        for range in resync.stale_ranges {
+            self.edit_links().set_range(range, None);
+        }
+        if resync.stale_homes {
+            self.edit_links().set_homes(&[]);
         }
         resync.waiting.iter().try_for_each(|(key, entry)| self.set(*key, entry))
     }

@@ -6,34 +6,43 @@
 
 use std::net::Ipv4Addr;
 
+use ipnet::Ipv4Net;
 use pith_ipc::Key;
 
-use crate::frames::prefetch;
+use super::Side;
+use crate::frames::{in_huge_pages, prefetch};
+use crate::packet::split;
 
 /// The number of an interned [`Entry`](pith_ipc::Entry).
 pub type RuleId = u32;
 
-/// The first bit of the group in [`addresses`].
-const PIM_SIDE: u64 = 0x80 << 32;
+/// The rule of a key that has none.
+pub const NO_RULE: RuleId = RuleId::MAX;
 
-/// The prefix lengths of a key. Shapes are ordered as they take precedence, and none is zero.
+/// The side and the prefix lengths of a key. One side's shapes are ordered as they take precedence,
+/// and no shape is zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Shape(u32);
 
 impl Shape {
-    /// The number of shapes that a flow can have.
+    /// The number of shapes that the flows of one side can have.
     pub const COUNT: usize = 33 * 33;
-    const CORE: Self = Self(u32::MAX);
+    const FLOW: u8 = 1;
+    const ROOT: u8 = 2;
 
-    fn new(group_length: u8, source_length: u8) -> Self {
-        Self(u32::from_be_bytes([0, 1, group_length, source_length]))
+    fn new(kind: u8, side: Side, group_length: u8, source_length: u8) -> Self {
+        Self(u32::from_be_bytes([kind, side as u8, group_length, source_length]))
     }
 
-    /// The bits of [`addresses`] that count, unless this is the shape of a core's key.
+    pub fn side(self) -> Side {
+        if self.0.to_be_bytes()[1] == Side::Pim as u8 { Side::Pim } else { Side::Plain }
+    }
+
+    /// The bits of [`addresses`] that count, if this is the shape of a flow.
     pub fn mask(self) -> Option<u64> {
         let mask = |length: u8| !u32::MAX.checked_shr(length.into()).unwrap_or(0);
-        let [.., group, source] = self.0.to_be_bytes();
-        (self != Self::CORE).then(|| addresses(mask(source).into(), mask(group).into()))
+        let [kind, _, group, source] = self.0.to_be_bytes();
+        (kind == Self::FLOW).then(|| addresses(mask(source).into(), mask(group).into()))
     }
 }
 
@@ -53,34 +62,32 @@ pub struct FlowKey {
 }
 
 impl FlowKey {
-    /// The group, if this is a flow of exactly one.
-    pub(crate) fn single_group(self) -> Option<Ipv4Addr> {
-        let whole = self.shape.mask()? >> 32 == u64::from(u32::MAX);
-        whole.then(|| ((self.addresses >> 32) as u32).to_le_bytes().into())
+    fn flow(side: Side, group: Ipv4Net, source: Ipv4Net) -> Self {
+        let shape = Shape::new(Shape::FLOW, side, group.prefix_len(), source.prefix_len());
+        Self { addresses: addresses(source.addr(), group.addr()), shape }
     }
 
-    /// Whether this is a flow from every source.
-    pub(crate) fn is_any_source(self) -> bool {
-        self.shape.mask().is_some_and(|mask| mask as u32 == 0)
+    /// The key of a core or an RP.
+    pub(super) fn root(side: Side, router: Ipv4Addr) -> Self {
+        Self { addresses: router.to_bits().into(), shape: Shape::new(Shape::ROOT, side, 0, 0) }
+    }
+
+    /// The side, the sources and the group, if this is a flow of exactly one group.
+    pub(crate) fn single_group(self) -> Option<(Side, Ipv4Net, Ipv4Addr)> {
+        let (source, group) = split(self.addresses);
+        let [kind, _, group_length, source_length] = self.shape.0.to_be_bytes();
+        let sources = Ipv4Net::new(source, source_length).ok()?;
+        (kind == Shape::FLOW && group_length == 32).then_some((self.shape.side(), sources, group))
     }
 }
 
 impl From<Key> for FlowKey {
     fn from(key: Key) -> Self {
         match key {
-            Key::Flow { group, source } => Self {
-                addresses: addresses(source.addr(), group.addr()),
-                shape: Shape::new(group.prefix_len(), source.prefix_len()),
-            },
-            Key::Core(core) => Self { addresses: core.to_bits().into(), shape: Shape::CORE },
-            // No group lacks its first bit, so the PIM side's keys are apart from all the others.
-            Key::Pim { group, source } => {
-                let flow = Self::from(Key::Flow { group, source });
-                Self { addresses: flow.addresses ^ PIM_SIDE, ..flow }
-            }
-            Key::Rp(rp) => {
-                Self { addresses: u64::from(rp.to_bits()) ^ PIM_SIDE, shape: Shape::CORE }
-            }
+            Key::Flow { group, source } => Self::flow(Side::Plain, group, source),
+            Key::Pim { group, source } => Self::flow(Side::Pim, group, source),
+            Key::Core(core) => Self::root(Side::Plain, core),
+            Key::Rp(rp) => Self::root(Side::Pim, rp),
         }
     }
 }
@@ -107,7 +114,7 @@ pub struct Flows {
 impl Flows {
     /// A table for at most `capacity` keys. The caller keeps within that.
     pub fn new(capacity: usize, seed: u64) -> Self {
-        Self { slots: vec![Slot::default(); 2 * capacity + 1].into(), seed }
+        Self { slots: in_huge_pages(Slot::default(), 2 * capacity + 1), seed }
     }
 
     #[inline]
@@ -138,20 +145,20 @@ impl Flows {
 
     /// Starts to fetch the slot at which the search for `key` begins, and returns its place.
     #[inline]
-    pub fn prefetch(&self, key: FlowKey) -> usize {
+    pub fn prefetch(&self, key: FlowKey) -> u32 {
         let home = self.home(key);
         prefetch(self.slots.as_ptr().wrapping_add(home));
-        home
+        home as u32
     }
 
     /// Finishes what [`prefetch`](Self::prefetch) began.
     #[inline]
-    pub fn get_from(&self, key: FlowKey, home: usize) -> Option<RuleId> {
-        self.find(key, home).ok().map(|place| self.slots[place].rule)
+    pub fn get_from(&self, key: FlowKey, home: u32) -> RuleId {
+        self.find(key, home as usize).map_or(NO_RULE, |place| self.slots[place].rule)
     }
 
-    pub fn get(&self, key: FlowKey) -> Option<RuleId> {
-        self.get_from(key, self.home(key))
+    pub fn get(&self, key: FlowKey) -> RuleId {
+        self.get_from(key, self.home(key) as u32)
     }
 
     /// Sets a key's rule, and says whether the key is new.

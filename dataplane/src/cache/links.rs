@@ -3,10 +3,14 @@
 //! The workers share one immutable copy, which the compiler replaces whole.
 
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use ipnet::Ipv4Net;
-use pith_ipc::{Adjacency, LinkId, Mac, Port, PortId, Rendezvous};
+use pith_ipc::{Adjacency, Home, LinkId, Mac, Port, PortId, Rendezvous};
+
+use super::prefixes::Prefixes;
+use super::{Ingress, Side};
 
 /// Everything but the entries.
 #[derive(Clone, Debug, Default)]
@@ -15,9 +19,9 @@ pub struct Links {
     adjacencies: HashMap<LinkId, Adjacency>,
     /// The peers among `adjacencies`, sorted.
     peers: Vec<(PortId, [u8; 6], LinkId)>,
-    ranges: HashMap<Ipv4Net, Rendezvous>,
-    /// The prefix lengths among `ranges`, longest first.
-    range_lengths: Vec<u8>,
+    /// Each side's cores or RPs.
+    ranges: [Prefixes<Rendezvous>; 2],
+    homes: Arc<Prefixes<Home>>,
 }
 
 impl Links {
@@ -26,6 +30,7 @@ impl Links {
     }
 
     /// What is known of a port.
+    #[inline]
     pub fn port(&self, port: PortId) -> Option<&Port> {
         self.ports.get(port.index())?.as_ref()
     }
@@ -36,20 +41,46 @@ impl Links {
     }
 
     /// Whether any frame on `port` could arrive on a link other than the port's own.
+    #[inline]
     pub fn has_peers(&self, port: PortId) -> bool {
         self.peers.binary_search_by_key(&port, |(port, ..)| *port).is_ok()
     }
 
     /// The link on which a frame from `from` arrives.
+    #[inline]
     pub fn arrival(&self, port: PortId, from: Mac) -> LinkId {
         let found = self.peers.binary_search_by_key(&(port, from.0), |peer| (peer.0, peer.1));
         found.map_or(port.into(), |place| self.peers[place].2)
     }
 
-    /// The core that the longest range around `group` selects.
-    pub fn core(&self, group: Ipv4Addr) -> Option<Ipv4Addr> {
-        let range = |length: &u8| self.ranges.get(&Ipv4Net::new(group, *length).ok()?.trunc());
-        self.range_lengths.iter().find_map(range)?.select(group)
+    /// The side on which a port's datagrams are looked up.
+    #[inline]
+    pub(crate) fn side_of(&self, port: PortId) -> Side {
+        if self.port(port).is_some_and(|port| port.pim) { Side::Pim } else { Side::Plain }
+    }
+
+    #[inline]
+    pub(super) fn side(&self, ingress: Ingress) -> Side {
+        match ingress {
+            Ingress::Port { port, .. } => self.side_of(port),
+            Ingress::Decapsulated => Side::Plain,
+            Ingress::Register { .. } => Side::Pim,
+        }
+    }
+
+    /// The longest range around `group`.
+    pub(super) fn range(&self, side: Side, group: Ipv4Addr) -> Option<&Rendezvous> {
+        self.ranges[side as usize].longest(group)
+    }
+
+    pub(super) fn home(&self, source: Ipv4Addr) -> Home {
+        self.homes.longest(source).copied().unwrap_or(Home::Elsewhere)
+    }
+
+    pub(super) fn set_homes(&mut self, homes: &[(Ipv4Net, Home)]) {
+        let mut table = Prefixes::default();
+        homes.iter().for_each(|(prefix, home)| table.set(*prefix, Some(*home)));
+        self.homes = Arc::new(table);
     }
 
     pub(super) fn set_port(&mut self, port: PortId, state: Option<Port>) {
@@ -70,20 +101,16 @@ impl Links {
         };
     }
 
-    pub(super) fn set_range(&mut self, groups: Ipv4Net, rendezvous: Option<Rendezvous>) {
-        match rendezvous {
-            Some(rendezvous) => self.ranges.insert(groups, rendezvous),
-            None => self.ranges.remove(&groups),
-        };
-        let used = self.ranges.keys().fold(0_u64, |used, range| used | 1 << range.prefix_len());
-        self.range_lengths = (0..=32).rev().filter(|length| used & 1 << length != 0).collect();
+    pub(super) fn set_range(&mut self, (side, groups): (Side, Ipv4Net), roots: Option<Rendezvous>) {
+        self.ranges[side as usize].set(groups, roots);
     }
 
     pub(super) fn adjacency_keys(&self) -> impl Iterator<Item = LinkId> {
         self.adjacencies.keys().copied()
     }
 
-    pub(super) fn range_keys(&self) -> impl Iterator<Item = Ipv4Net> {
-        self.ranges.keys().copied()
+    pub(super) fn range_keys(&self) -> impl Iterator<Item = (Side, Ipv4Net)> {
+        let keys = |side| self.ranges[side as usize].keys().map(move |groups| (side, groups));
+        keys(Side::Plain).chain(keys(Side::Pim))
     }
 }

@@ -6,8 +6,10 @@
 //! in one thread, for a simulator or a test.
 
 mod compiler;
+mod decision;
 mod flows;
 mod links;
+mod prefixes;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -15,11 +17,13 @@ mod tests;
 use std::net::Ipv4Addr;
 
 pub use compiler::{CacheFull, Compiler};
+pub(crate) use decision::is_plain;
+pub use decision::{Outputs, Verdict};
 pub(crate) use flows::{FlowKey, RuleId};
 pub(crate) use links::Links;
 use pith_ipc::counters::Counter;
 use pith_ipc::{Adjacency, LinkId, Mac, Port, PortId, Update};
-pub use table::{Change, Outputs, Table};
+pub use table::{Change, Table};
 
 /// How a datagram reached the router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,8 +35,22 @@ pub enum Ingress {
         /// The frame's source address, which tells peers apart.
         from: Mac,
     },
-    /// Out of a tunnel that ends here.
+    /// Out of an IP-in-IP tunnel that ends here.
     Decapsulated,
+    /// Out of a PIM Register.
+    Register {
+        /// The outer source.
+        from: Ipv4Addr,
+        /// The outer destination.
+        to: Ipv4Addr,
+    },
+}
+
+/// The two sets of keys. A datagram is looked up in the one of the side by which it came.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Side {
+    Plain,
+    Pim,
 }
 
 /// A whole forwarding cache, with the workers' own lookup and decision.
@@ -65,7 +83,12 @@ impl Cache {
         source: Ipv4Addr,
         group: Ipv4Addr,
     ) -> Result<Outputs<'_>, Counter> {
-        self.table.decide(ingress, source, group)
+        self.verdict(ingress, source, group).outputs
+    }
+
+    /// That, and the meter and the signal that go with it.
+    pub fn verdict(&self, ingress: Ingress, source: Ipv4Addr, group: Ipv4Addr) -> Verdict<'_> {
+        self.table.verdict(ingress, source, group)
     }
 
     /// What is known of a port. A copy leaves only by one that is up.

@@ -21,7 +21,7 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pith_ebpf::Steering;
-use pith_ipc::channel::{ChannelError, FrameSender, UpdateReceiver};
+use pith_ipc::channel::{ChannelError, UpdateReceiver};
 use pith_ipc::description::{Description, PortDescription, WorkerDescription};
 use pith_ipc::session::{Server, Shared};
 use pith_ipc::{PortId, Update};
@@ -33,6 +33,7 @@ use self::ports::Ports;
 use self::redirect::RedirectTargets;
 use self::thread::WorkerThread;
 use crate::cache::Compiler;
+use crate::worker::Upward;
 use crate::{Error, Settings, WorkerSettings};
 
 /// How often the kernel's counts are copied, for every [`PORTS_PER_TICK`] ports.
@@ -82,7 +83,7 @@ impl Manager {
             steering,
             devices,
         };
-        let compiler = Compiler::new(settings.interfaces.len(), settings.max_groups);
+        let compiler = Compiler::new(settings.interfaces.len(), settings.max_entries());
         let updates = UpdateReceiver::new(&shared.region);
         Ok(Self { offloader, ports, compiler, updates, refused_updates: 0, shared, server })
     }
@@ -241,13 +242,11 @@ fn start_workers(
     let found = settings.interfaces.iter().filter_map(|name| devices.find(name).ok());
     let most_queues = found.map(|device| device.rx_queues).max().unwrap_or(1);
     let owners = plan::owners(&settings.workers.iter().collect::<Vec<_>>(), most_queues);
-    let rings = FrameSender::all(&shared.region, &shared.frames_bell);
-    let ends = rings.into_iter().zip(shared.region.worker_counters().iter().cloned());
-    let start = |(index, ends)| {
+    let start = |(index, upward)| {
         let queues = owners.iter().filter(|owner| **owner == index).count().max(1) as u32;
         let frames =
             plan::frame_count(&settings.workers[index], settings.interfaces.len() as u32, queues);
-        WorkerThread::spawn(settings, index, frames, ends)
+        WorkerThread::spawn(settings, index, frames, upward)
     };
-    ends.enumerate().map(start).collect()
+    Upward::all(shared).into_iter().enumerate().map(start).collect()
 }

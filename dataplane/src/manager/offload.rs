@@ -13,7 +13,7 @@ use pith_ipc::{Entry, PortId};
 
 use super::ports::Ports;
 use super::redirect::RedirectTargets;
-use crate::cache::{Change, FlowKey, Links, RuleId};
+use crate::cache::{Change, FlowKey, Links, RuleId, Side, is_plain};
 
 struct Rule {
     entry: Arc<Entry>,
@@ -95,8 +95,8 @@ impl Offloader {
     }
 
     fn set_flow(&mut self, key: FlowKey, rule: Option<RuleId>) {
-        let Some(group) = key.single_group() else { return };
-        match (key.is_any_source(), rule) {
+        let Some((Side::Plain, sources, group)) = key.single_group() else { return };
+        match (sources.prefix_len() == 0, rule) {
             (true, Some(rule)) => _ = self.groups.insert(group, rule),
             (true, None) => _ = self.groups.remove(&group),
             (false, Some(_)) => _ = self.exceptions.entry(group).or_default().insert(key),
@@ -117,6 +117,8 @@ impl Offloader {
     /// Gives a group to its rule's fanout, if the rule can have one.
     fn offload(&mut self, group: Ipv4Addr, id: RuleId) -> Result<bool, pith_ebpf::Error> {
         if let Some(Rule { entry, fanout: fanout @ None }) = self.rules.get_mut(&id)
+            && is_plain(entry)
+            && entry.meter.is_none()
             && !entry.outputs.is_empty()
             && entry.outputs.iter().all(|link| link.port().is_some())
         {
@@ -156,6 +158,7 @@ impl Offloader {
         let accept = entry.accept.iter().filter(|link| entry.outputs != [**link]);
         let accept = accept.filter_map(|link| link.port());
         let accept = accept.filter(|port| ability(*port).is_some() && !self.links.has_peers(*port));
+        let accept = accept.filter(|port| self.links.side_of(*port) == Side::Plain);
         let mtu = outputs.iter().map(|(_, mtu)| *mtu).min().unwrap_or(0);
         let devices = outputs.iter().map(|(ifindex, _)| *ifindex);
         let enabled = self.kernel.enable(fanout, accept.map(|port| port.0), devices, mtu);

@@ -7,15 +7,13 @@ use std::thread::{self, JoinHandle};
 
 use core_affinity::CoreId;
 use crossbeam::channel::{self, Sender};
-use pith_ipc::channel::FrameSender;
-use pith_ipc::counters::Counters;
 
 use super::host;
 use super::steered::Steered;
 use crate::cache::Table;
 use crate::frames::Frames;
 use crate::rings::xsk::Umem;
-use crate::worker::{self, Job, Mailbox, Parts, Worker};
+use crate::worker::{self, Job, Mailbox, Parts, Upward, Worker};
 use crate::{Error, Settings, WorkerSettings};
 
 #[derive(Debug)]
@@ -31,16 +29,12 @@ pub struct WorkerThread {
 
 impl WorkerThread {
     /// Starts the worker at place `index` in `all`, with `frames` frames and no open port.
-    pub fn spawn(
-        all: &Settings,
-        index: usize,
-        frames: u32,
-        (control, counters): (FrameSender, Counters),
-    ) -> Result<Self, Error> {
+    pub fn spawn(all: &Settings, index: usize, frames: u32, upward: Upward) -> Result<Self, Error> {
         let settings = all.workers[index].clone();
         let (rank, ports) = ((index, all.workers.len()), all.interfaces.len());
         let mailbox = Arc::new(Mailbox::new(rank.1 > 1).map_err(Error::doing("make an eventfd"))?);
-        let (own, own_mailbox, entries) = (settings.clone(), Arc::clone(&mailbox), all.max_groups);
+        let (own, own_mailbox, entries) =
+            (settings.clone(), Arc::clone(&mailbox), all.max_entries());
         let build = move || {
             if !core_affinity::set_for_current(CoreId { id: own.cpu }) {
                 return Err(Error::Cpu { cpu: own.cpu, allowed: host::cpus() });
@@ -48,7 +42,7 @@ impl WorkerThread {
             let (umem, frames) = register(&own, frames)?;
             let table = Table::new(entries, worker::secret_seed());
             let (batch, mailbox) = (own.batch as usize, own_mailbox);
-            let parts = Parts { rank, ports, batch, table, frames, mailbox, control, counters };
+            let parts = Parts { rank, ports, batch, table, frames, mailbox, upward };
             Ok((Worker::new(parts), umem))
         };
         let ((jobs, inbox), (report, started)) = (channel::unbounded(), channel::bounded(1));

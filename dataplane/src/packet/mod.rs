@@ -7,12 +7,18 @@
 
 mod checksum;
 mod fragment;
+pub mod tunnel;
+#[cfg(target_arch = "x86_64")]
+mod vector;
 
 use std::net::Ipv4Addr;
 
 pub use fragment::Fragments;
 use pith_ipc::Mac;
 use pith_ipc::counters::Counter;
+
+#[cfg(target_arch = "x86_64")]
+pub use vector::prepare_many;
 
 use crate::frames::HEAD;
 
@@ -26,7 +32,7 @@ const IGMP: u8 = 2;
 const IP_IN_IP: u8 = 4;
 const CBT: u8 = 7;
 const UDP: u8 = 17;
-const TUNNEL_TTL: u8 = 64;
+const PIM: u8 = 103;
 
 const DONT_FRAGMENT: u16 = 0x4000;
 const MORE_FRAGMENTS: u16 = 0x2000;
@@ -91,7 +97,7 @@ impl Header {
         self.0[8]
     }
 
-    fn protocol(&self) -> u8 {
+    pub fn protocol(&self) -> u8 {
         self.0[9]
     }
 
@@ -131,12 +137,17 @@ fn is_routable_source(address: Ipv4Addr) -> bool {
 pub fn classify(frame: &[u8]) -> Result<Kind, Counter> {
     let (ethernet, packet) = frame.split_at_checked(ETHERNET).ok_or(Counter::Malformed)?;
     let header = Header::peek(packet)?;
+    let is_register = || {
+        !header.destination().is_multicast()
+            && packet.get(header.len()..).is_some_and(tunnel::is_data_register)
+    };
     match header.protocol() {
         _ if !ethernet.ends_with(&ETHERTYPE_IPV4) => Err(Counter::Malformed),
         IGMP => Ok(Kind::Control),
         _ if is_routable_group(header.destination()) => Ok(Kind::Data),
-        CBT => Ok(Kind::Control),
+        PIM if header.is_fragment() || is_register() => Ok(Kind::Tunnelled),
         IP_IN_IP => Ok(Kind::Tunnelled),
+        CBT | PIM => Ok(Kind::Control),
         _ => Err(Counter::Malformed),
     }
 }
@@ -158,7 +169,7 @@ pub fn split(addresses: u64) -> (Ipv4Addr, Ipv4Addr) {
 
 #[inline]
 fn load<const N: usize>(head: &[u8], at: usize) -> [u8; N] {
-    std::array::from_fn(|offset| head[at + offset])
+    head[at..].first_chunk().copied().unwrap_or([0; N])
 }
 
 /// Checks any datagram, completes its UDP checksum if need be, and rewrites it. The flag says
@@ -210,6 +221,16 @@ pub fn prepare_plain(head: &mut [u8; HEAD], len: u32) -> Option<Prepared> {
     })
 }
 
+/// Without vector instructions, every frame is left to [`prepare_plain`].
+#[cfg(not(target_arch = "x86_64"))]
+pub fn prepare_many(
+    _: &mut crate::frames::Frames,
+    _: &[crate::frames::Frame],
+    _: &mut [u64],
+) -> usize {
+    0
+}
+
 /// Lowers the TTL, mends the checksum (RFC 1624) and addresses the frame to its group.
 #[inline]
 fn rewrite(frame: &mut [u8], group: Ipv4Addr) {
@@ -218,20 +239,4 @@ fn rewrite(frame: &mut [u8], group: Ipv4Addr) {
     frame[24..26].copy_from_slice(&checksum.to_le_bytes());
     frame[22] -= 1;
     frame[..6].copy_from_slice(&Mac::of_group(group).0);
-}
-
-/// The outer header for `inner` (RFC 2003, 3.1).
-///
-/// It never has DF set, whatever the inner one has: a multicast sender is not told to send less, so
-/// a full-size datagram can only get through in fragments.
-pub fn tunnel_header(inner: &[u8], id: u16, local: Ipv4Addr, remote: Ipv4Addr) -> [u8; IP] {
-    let mut header = [0; IP];
-    header[..2].copy_from_slice(&[0x45, inner.get(1).copied().unwrap_or(0)]);
-    header[2..4].copy_from_slice(&((IP + inner.len()) as u16).to_be_bytes());
-    header[4..6].copy_from_slice(&id.to_be_bytes());
-    header[8..10].copy_from_slice(&[TUNNEL_TTL, IP_IN_IP]);
-    header[12..16].copy_from_slice(&local.octets());
-    header[16..].copy_from_slice(&remote.octets());
-    checksum::seal(&mut header);
-    header
 }

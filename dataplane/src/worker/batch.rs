@@ -1,7 +1,7 @@
 //! The path of a batch of frames from one queue: check and rewrite, look up, replicate.
 //!
 //! Each stage takes the whole batch, so its loop stays tight and its cache misses overlap. The last
-//! works on runs: neighbours with the same fate, decided once. Order is kept throughout.
+//! works on runs: neighbours with the same verdict, reached once. Order is kept throughout.
 
 use pith_ipc::counters::Counter;
 use pith_ipc::{Mac, PortId};
@@ -9,7 +9,7 @@ use pith_ipc::{Mac, PortId};
 use super::Worker;
 use crate::cache::{Ingress, RuleId};
 use crate::frames::Frame;
-use crate::packet::{self, ETHERNET, Header, Kind, Prepared};
+use crate::packet::{self, ETHERNET, Header, Kind, Prepared, tunnel};
 use crate::rings::Rings;
 use crate::settings::MAX_BATCH;
 
@@ -19,9 +19,8 @@ pub struct Batch {
     /// The frames as received, and then those of them that are to be forwarded.
     pub frames: [Frame; MAX_BATCH],
     addresses: [u64; MAX_BATCH],
-    rules: [Option<RuleId>; MAX_BATCH],
-    /// Whether the control plane has frames that it has not been told of.
-    unannounced: bool,
+    homes: [u32; MAX_BATCH],
+    rules: [RuleId; MAX_BATCH],
 }
 
 impl Default for Batch {
@@ -29,9 +28,21 @@ impl Default for Batch {
         Self {
             frames: [Frame::default(); MAX_BATCH],
             addresses: [0; MAX_BATCH],
-            rules: [None; MAX_BATCH],
-            unannounced: false,
+            homes: [0; MAX_BATCH],
+            rules: [0; MAX_BATCH],
         }
+    }
+}
+
+/// How many of `items` at the front equal the first.
+#[inline]
+fn leading<T: PartialEq>(items: &[T]) -> usize {
+    // Often they all do, and a test with no early exit is done many at a time.
+    match items.first() == items.last()
+        && items.iter().fold(true, |all, item| all & (*item == items[0]))
+    {
+        true => items.len(),
+        false => items.iter().take_while(|item| **item == items[0]).count(),
     }
 }
 
@@ -39,24 +50,26 @@ impl<R: Rings> Worker<R> {
     /// Disposes of the first `count` frames of the batch, which arrived on `port`.
     pub(super) fn forward_batch(&mut self, port: PortId, count: usize) {
         let bytes = self.batch.frames[..count].iter().map(|frame| frame.len).sum::<u32>();
-        self.counters.add(port, Counter::RxPackets, count as u64);
-        self.counters.add(port, Counter::RxBytes, bytes.into());
+        self.upward.count(port, Counter::RxPackets, count);
+        self.upward.count(port, Counter::RxBytes, bytes as usize);
 
         let count = self.prepare_batch(port, count);
-        if std::mem::take(&mut self.batch.unannounced) {
-            self.control.notify();
-        }
-        self.table.look_up(&self.batch.addresses[..count], &mut self.batch.rules[..count]);
+        let Batch { addresses, homes, rules, .. } = &mut *self.batch;
+        let side = self.table.links().side_of(port);
+        self.table.look_up(side, &addresses[..count], homes, &mut rules[..count]);
         let mut next = 0;
         while next < count {
             next += self.forward_run(port, next, count);
         }
+        self.upward.announce();
     }
 
     /// Moves the datagrams to the front, rewritten, and returns their number.
     fn prepare_batch(&mut self, port: PortId, count: usize) -> usize {
-        let mut kept = 0;
-        for place in 0..count {
+        let Batch { frames, addresses, .. } = &mut *self.batch;
+        let mut kept =
+            packet::prepare_many(&mut self.egress.pool.frames, &frames[..count], addresses);
+        for place in kept..count {
             let frame = self.batch.frames[place];
             let plain = packet::prepare_plain(self.egress.pool.frames.head(frame), frame.len);
             if let Some(datagram) = plain.or_else(|| self.examine(port, frame)) {
@@ -70,19 +83,23 @@ impl<R: Rings> Worker<R> {
 
     /// Forwards or drops the run that begins at `start`, and returns its length.
     fn forward_run(&mut self, port: PortId, start: usize, end: usize) -> usize {
-        let (rules, first) = (&self.batch.rules[start..end], self.batch.frames[start]);
-        let length = match self.table.is_uniform(rules[0], port) {
-            true => rules.iter().position(|rule| *rule != rules[0]).unwrap_or(rules.len()),
-            false => 1,
+        let Batch { frames, addresses, rules, .. } = &*self.batch;
+        let (length, from) = if self.table.links().has_peers(port) {
+            let head = self.egress.pool.frames.head(frames[start]);
+            (1, Mac(std::array::from_fn(|at| head[6 + at])))
+        } else if self.table.is_uniform(rules[start], port) {
+            (leading(&rules[start..end]), Mac::default())
+        } else {
+            (leading(&addresses[start..end]), Mac::default())
         };
-        let run = &self.batch.frames[start..][..length];
-        let head = self.egress.pool.frames.head(first);
-        let ingress = Ingress::Port { port, from: Mac(std::array::from_fn(|at| head[6 + at])) };
-        let (source, group) = packet::split(self.batch.addresses[start]);
-        match self.table.judge(rules[0], ingress, source, group) {
+        let (run, ingress) = (&frames[start..][..length], Ingress::Port { port, from });
+        let (source, group) = packet::split(addresses[start]);
+        let verdict = self.table.judge(rules[start], ingress, source, group);
+        self.upward.report(&verdict, (port, ingress), (source, group), length);
+        match verdict.outputs {
             Ok(outputs) => self.egress.replicate(run, outputs, port, self.table.links()),
             Err(reason) => {
-                self.counters.add(port, reason, length as u64);
+                self.upward.count(port, reason, length);
                 self.egress.pool.release(run);
             }
         }
@@ -91,15 +108,20 @@ impl<R: Rings> Worker<R> {
 
     /// Takes any frame that is not a plain datagram. Unless it returns one, the frame is gone.
     #[cold]
+    #[inline(never)]
     fn examine(&mut self, port: PortId, frame: Frame) -> Option<Prepared> {
-        let result = match packet::classify(self.egress.pool.frames.packet(frame)) {
+        let bytes = self.egress.pool.frames.packet(frame);
+        let result = match packet::classify(bytes) {
             Ok(Kind::Data) => self.prepare(port, frame).map(Some),
-            Ok(Kind::Control) => self.send_up(port, frame).map(|()| None),
             Ok(Kind::Tunnelled) => self.decapsulate(port, frame).map(|()| None),
+            Ok(Kind::Control) => self.upward.send(port, &bytes[ETHERNET..]).map(|()| {
+                self.egress.pool.release(&[frame]);
+                None
+            }),
             Err(reason) => Err(reason),
         };
         result.unwrap_or_else(|reason| {
-            self.counters.add(port, reason, 1);
+            self.upward.count(port, reason, 1);
             self.egress.pool.release(&[frame]);
             None
         })
@@ -107,18 +129,8 @@ impl<R: Rings> Worker<R> {
 
     fn prepare(&mut self, port: PortId, frame: Frame) -> Result<Prepared, Counter> {
         let (datagram, completed) = packet::prepare(self.egress.pool.frames.packet(frame))?;
-        self.counters.add(port, Counter::ChecksumsCompleted, completed.into());
+        self.upward.count(port, Counter::ChecksumsCompleted, completed.into());
         Ok(datagram)
-    }
-
-    /// Gives a frame's packet to the control plane. On success, the frame is gone.
-    fn send_up(&mut self, port: PortId, frame: Frame) -> Result<(), Counter> {
-        let packet = &self.egress.pool.frames.packet(frame)[ETHERNET..];
-        self.control.send(port, packet).map_err(|_| Counter::ControlRingFull)?;
-        self.counters.add(port, Counter::ControlFrames, 1);
-        self.batch.unannounced = true;
-        self.egress.pool.release(&[frame]);
-        Ok(())
     }
 
     /// Forwards the datagram inside a tunnel packet, once that is whole. On success, the frame is
@@ -126,26 +138,29 @@ impl<R: Rings> Worker<R> {
     fn decapsulate(&mut self, port: PortId, mut frame: Frame) -> Result<(), Counter> {
         let memory = &mut self.egress.pool.frames;
         let outer = Header::parse(&memory.packet(frame)[ETHERNET..])?;
-        let (buffer, mut payload) =
-            (&mut memory.buffer(frame)[ETHERNET..], outer.len()..outer.total());
-        if outer.is_fragment() {
+        let (buffer, payload) = (&mut memory.buffer(frame)[ETHERNET..], outer.len()..outer.total());
+        let length = if outer.is_fragment() {
             let Some(whole) = self.reassembly.add(port, &outer, &buffer[payload])? else {
                 self.egress.pool.release(&[frame]);
                 return Ok(());
             };
-            payload = 0..whole.len();
-            buffer.get_mut(payload.clone()).ok_or(Counter::FrameTooLong)?.copy_from_slice(whole);
+            let inner = tunnel::unwrap(&outer, whole)?;
+            buffer.get_mut(..inner.len()).ok_or(Counter::FrameTooLong)?.copy_from_slice(inner);
+            inner.len()
         } else {
-            buffer.copy_within(payload.clone(), 0);
-        }
-        frame.len = (ETHERNET + payload.len()) as u32;
+            let length = tunnel::unwrap(&outer, &buffer[payload.clone()])?.len();
+            buffer.copy_within(payload.end - length..payload.end, 0);
+            length
+        };
+        frame.len = (ETHERNET + length) as u32;
 
         let inner = self.prepare(port, frame)?;
-        let (source, group) = packet::split(inner.addresses);
-        let outputs = self.table.decide(Ingress::Decapsulated, source, group)?;
-        self.counters.add(port, Counter::Decapsulated, 1);
+        let (ingress, (source, group)) = (tunnel::ingress(&outer), packet::split(inner.addresses));
+        let verdict = self.table.verdict(ingress, source, group);
+        self.upward.report(&verdict, (port, ingress), (source, group), 1);
         let run = [Frame { index: frame.index, len: inner.len }];
-        self.egress.replicate(&run, outputs, port, self.table.links());
+        self.egress.replicate(&run, verdict.outputs?, port, self.table.links());
+        self.upward.count(port, Counter::Decapsulated, 1);
         Ok(())
     }
 }

@@ -10,7 +10,8 @@ use super::pool::Pool;
 use super::port::{Opening, Port};
 use crate::cache::{Links, Outputs};
 use crate::frames::Frame;
-use crate::packet::{self, ETHERNET, ETHERTYPE_IPV4, Fragments, Header};
+use crate::packet::tunnel::Wrapping;
+use crate::packet::{ETHERNET, ETHERTYPE_IPV4, Fragments, Header};
 use crate::rings::Rings;
 
 #[derive(Debug)]
@@ -82,34 +83,39 @@ impl<R: Rings> Egress<R> {
     /// Sends a frame's datagram on a link that needs more than a copy.
     #[inline(never)]
     fn rebuild(&mut self, frame: Frame, link: LinkId, ingress: PortId, links: &Links) {
+        let (to, tunnel) = match (link.port(), links.adjacency(link).copied()) {
+            (Some(port), _) => {
+                let head = self.pool.frames.head(frame);
+                ((port, Mac(std::array::from_fn(|at| head[at]))), None)
+            }
+            (_, Some(Adjacency::Peer { port, mac })) => ((port, mac), None),
+            (_, Some(Adjacency::Tunnel { port, mac, local, remote })) => {
+                ((port, mac), Some((Wrapping::IpInIp, local, remote)))
+            }
+            (_, Some(Adjacency::Register { port, mac, local, remote })) => {
+                ((port, mac), Some((Wrapping::Register, local, remote)))
+            }
+            (None, None) => return self.ports[ingress.index()].count(Counter::UnknownNextHop, 1),
+        };
         let mut scratch = std::mem::take(&mut self.scratch);
         scratch.clear();
-        scratch.extend_from_slice(self.pool.frames.packet(frame).get(ETHERNET..).unwrap_or(&[]));
-        if let Err(reason) = self.send_on_link(&scratch, link, links) {
-            self.ports[ingress.index()].count(reason, 1);
+        scratch.extend(tunnel.map_or(&[][..], |(wrapping, ..)| wrapping.shim()));
+        scratch.extend(&self.pool.frames.packet(frame)[ETHERNET..]);
+        if let Some((wrapping, local, remote)) = tunnel {
+            self.tunnel_id = self.tunnel_id.wrapping_add(self.tunnel_id_step);
+            self.ports[to.0.index()].count(Counter::Encapsulated, 1);
+            self.send(to, &wrapping.header(&scratch, self.tunnel_id, local, remote), &scratch);
+        } else {
+            let (header, payload) =
+                scratch.split_at(Header::peek(&scratch).map_or(0, |ip| ip.len()));
+            self.send(to, header, payload);
         }
         self.scratch = scratch;
     }
 
-    fn send_on_link(&mut self, packet: &[u8], link: LinkId, links: &Links) -> Result<(), Counter> {
-        let fixed = Header::peek(packet)?;
-        let (header, payload) = packet.split_at_checked(fixed.len()).ok_or(Counter::Malformed)?;
-        match (link.port(), links.adjacency(link).copied()) {
-            (Some(port), _) => self.send(port, Mac::of_group(fixed.destination()), header, payload),
-            (_, Some(Adjacency::Peer { port, mac })) => self.send(port, mac, header, payload),
-            (_, Some(Adjacency::Tunnel { port, mac, local, remote })) => {
-                self.tunnel_id = self.tunnel_id.wrapping_add(self.tunnel_id_step);
-                let outer = packet::tunnel_header(packet, self.tunnel_id, local, remote);
-                self.outlet(port).ok_or(Counter::PortDown)?.0.count(Counter::Encapsulated, 1);
-                self.send(port, mac, &outer, packet)
-            }
-            (None, None | Some(Adjacency::Register { .. })) => Err(Counter::UnknownNextHop),
-        }
-    }
-
     /// Sends an IP packet, in fragments if it must and may be.
-    fn send(&mut self, id: PortId, to: Mac, header: &[u8], payload: &[u8]) -> Result<(), Counter> {
-        let (port, pool) = self.outlet(id).ok_or(Counter::PortDown)?;
+    fn send(&mut self, (port, to): (PortId, Mac), header: &[u8], payload: &[u8]) {
+        let Some((port, pool)) = self.outlet(port) else { return };
         let mtu = port.longest().saturating_sub(ETHERNET);
         let mut emit = |header: &[u8], payload: &[u8]| {
             port.send_bytes(&[&to.0, &[0; 6], &ETHERTYPE_IPV4, header, payload], pool);
@@ -120,7 +126,6 @@ impl<R: Rings> Egress<R> {
             let cut = Fragments::new(header, payload, mtu).map(|fragments| fragments.emit(emit));
             port.count(cut.err().unwrap_or(Counter::Fragmented), 1);
         }
-        Ok(())
     }
 
     /// Sends a frame that another worker has finished.

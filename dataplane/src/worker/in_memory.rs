@@ -3,11 +3,10 @@
 use std::io;
 use std::sync::Arc;
 
-use pith_ipc::channel::FrameSender;
 use pith_ipc::session::Shared;
 use pith_ipc::{Mac, Port, PortId, Update};
 
-use super::{Mailbox, Opening, Parts, Worker};
+use super::{Mailbox, Opening, Parts, Upward, Worker};
 use crate::cache::{Compiler, Table};
 use crate::frames::Frames;
 use crate::rings::memory::MemoryRings;
@@ -41,8 +40,7 @@ impl InMemory {
             table: Table::new(max_entries, super::secret_seed()),
             frames: Frames::anonymous(count, frame_size)?,
             mailbox: Arc::clone(&mailbox),
-            control: FrameSender::all(&shared.region, &shared.frames_bell).remove(0),
-            counters: shared.region.worker_counters()[0].clone(),
+            upward: Upward::all(&shared).remove(0),
         });
         let mut compiler = Compiler::new(ports.into(), max_entries);
         let (rx_share, tx_share) = (rx_ring as usize, tx_ring as usize);

@@ -12,16 +12,16 @@ mod mailbox;
 mod pool;
 mod port;
 mod reassembly;
+mod signals;
 #[cfg(test)]
 mod tests;
+mod upward;
 mod wait;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use pith_ipc::PortId;
-use pith_ipc::channel::FrameSender;
-use pith_ipc::counters::Counters;
 
 use self::batch::Batch;
 use self::egress::Egress;
@@ -30,6 +30,7 @@ pub use self::mailbox::Mailbox;
 use self::pool::Pool;
 pub use self::port::Opening;
 use self::reassembly::Reassembly;
+pub use self::upward::Upward;
 pub(crate) use self::wait::{Job, serve};
 use crate::cache::{Change, Table};
 use crate::frames::{Frame, Frames};
@@ -54,10 +55,8 @@ pub struct Parts {
     pub frames: Frames,
     /// Where other threads reach it.
     pub mailbox: Arc<Mailbox>,
-    /// Its ring to the control plane.
-    pub control: FrameSender,
-    /// Its counters.
-    pub counters: Counters,
+    /// Its ends of the memory shared with the control plane.
+    pub upward: Upward,
 }
 
 /// Forwards between the ports that have been opened to it.
@@ -69,8 +68,7 @@ pub struct Worker<R> {
     batch_size: usize,
     reassembly: Reassembly,
     mailbox: Arc<Mailbox>,
-    control: FrameSender,
-    counters: Counters,
+    upward: Upward,
     /// Each receive queue's port, and its place among that port's.
     queues: Vec<(PortId, usize)>,
 }
@@ -78,16 +76,15 @@ pub struct Worker<R> {
 impl<R: Rings> Worker<R> {
     /// A worker whose ports are all closed.
     pub fn new(parts: Parts) -> Self {
-        let Parts { rank, ports, batch, table, frames, mailbox, control, counters } = parts;
+        let Parts { rank, ports, batch, table, frames, mailbox, upward } = parts;
         Self {
             table,
-            reassembly: Reassembly::new(frames.capacity(), counters.clone()),
-            egress: Egress::new(Pool::new(frames), ports, &counters, rank),
+            reassembly: Reassembly::new(frames.capacity(), upward.counters.clone()),
+            egress: Egress::new(Pool::new(frames), ports, &upward.counters, rank),
             batch: Box::default(),
             batch_size: batch.clamp(1, MAX_BATCH),
             mailbox,
-            control,
-            counters,
+            upward,
             queues: Vec::new(),
         }
     }
@@ -166,6 +163,7 @@ impl<R: Rings> Worker<R> {
     /// Does what depends on time. Call it ten times a second.
     pub fn tick(&mut self) {
         self.reassembly.tick();
+        self.upward.signals.tick();
         self.egress.ports.iter_mut().flat_map(|port| &mut port.queues).for_each(|q| q.rings.tick());
     }
 }

@@ -17,9 +17,12 @@ const LIFETIME_TICKS: u8 = 10;
 /// Fragments begin on multiples of this.
 const BLOCK: usize = 8;
 
+/// The source, the destination, the protocol and the identification.
+type PacketId = (Ipv4Addr, Ipv4Addr, u8, u16);
+
 #[derive(Debug)]
 struct Incomplete {
-    id: (Ipv4Addr, Ipv4Addr, u16),
+    id: PacketId,
     port: PortId,
     ticks_left: u8,
     /// The payload's length, once the last fragment has told it.
@@ -82,7 +85,7 @@ impl Reassembly {
         if payload.is_empty() || !(last || payload.len().is_multiple_of(BLOCK)) {
             return Err(Counter::Malformed);
         }
-        let id = (header.source(), header.destination(), header.id());
+        let id = (header.source(), header.destination(), header.protocol(), header.id());
         let known = self.incomplete.iter().rposition(|packet| packet.id == id);
         let place = known.or_else(|| self.begin(id, port)).ok_or(Counter::ReassemblyFailed)?;
         let packet = &mut self.incomplete[place];
@@ -97,7 +100,7 @@ impl Reassembly {
         Ok(self.spare.last().map(|storage| &storage.bytes[..length]))
     }
 
-    fn begin(&mut self, id: (Ipv4Addr, Ipv4Addr, u16), port: PortId) -> Option<usize> {
+    fn begin(&mut self, id: PacketId, port: PortId) -> Option<usize> {
         if self.incomplete.len() == PLACES {
             self.abandon_oldest(Counter::ReassemblyFailed);
         }

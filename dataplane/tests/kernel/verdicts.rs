@@ -20,6 +20,7 @@ const IGMP: u8 = 2;
 const IPIP: u8 = 4;
 const CBT: u8 = 7;
 const UDP: u8 = 17;
+const PIM: u8 = 103;
 
 /// Runs `test` on a program whose one socket holds `capacity` frames and is never read.
 fn with_program(
@@ -81,6 +82,7 @@ fn total(steering: &Steering, field: fn(&Tally) -> u64) -> Result<u64> {
 fn each_kind_of_frame_goes_its_way_untouched() -> Result<()> {
     let data = frame(UDP, GROUP);
     let with_options = Ipv4Header { options: [1; 8].into(), ..header(IPIP, US) };
+    let pim_fragment = |kind, place: [u8; 2]| with(with(frame(PIM, US), 34, &[kind]), 20, &place);
     let table = [
         ("data", data.clone(), Redirect),
         ("data to the lowest routable group", frame(UDP, [224, 0, 1, 0]), Redirect),
@@ -110,6 +112,12 @@ fn each_kind_of_frame_goes_its_way_untouched() -> Result<()> {
         ("CBT to us", frame(CBT, US), Redirect),
         ("CBT in transit", frame(CBT, OTHER), Pass),
         ("CBT to another local group", frame(CBT, [224, 0, 0, 2]), Pass),
+        ("PIM to all routers", frame(PIM, [224, 0, 0, 13]), Redirect),
+        ("PIM to us", frame(PIM, US), Redirect),
+        ("a Register in transit", with(frame(PIM, OTHER), 34, &[0x21]), Pass),
+        ("a first fragment of other PIM", pim_fragment(0x24, [0x20, 0]), Pass),
+        ("a first fragment of a Register", pim_fragment(0x21, [0x20, 0]), Redirect),
+        ("its later fragment", pim_fragment(0, [0, 1]), Redirect),
         ("a fragment of CBT", with(frame(CBT, US), 20, &[0x20, 0]), Pass),
         ("multicast tunnelled to us", tunnelled(US, GROUP, 1, 0, false)?, Redirect),
         ("the same with options", framed(&with_options, &header(UDP, GROUP).to_bytes()), Redirect),

@@ -9,6 +9,7 @@ use etherparse::{IpFragOffset, SlicedPacket};
 use pcap_file::pcap::PcapReader;
 
 use super::*;
+use crate::frames::Frames;
 use crate::packet;
 
 fn with(mut frame: Vec<u8>, at: usize, bytes: &[u8]) -> Vec<u8> {
@@ -62,7 +63,8 @@ fn the_header_checksum_is_right_whatever_it_was() {
     let mut router = Router::new(2);
     for id in 0..=u16::MAX {
         let frame = edited(&[], |ip| ip.identification = id);
-        assert_eq!(router.pass(std::slice::from_ref(&frame)), [forwarded(&frame, 1)]);
+        // Eight for the vector path, and one more.
+        assert_eq!(router.pass(&vec![frame.clone(); 9]), vec![forwarded(&frame, 1); 9]);
     }
 }
 
@@ -80,8 +82,8 @@ fn only_an_unfinished_udp_checksum_is_changed() {
     let every_sum = (0..=u16::MAX).map(|word| edited(&word.to_be_bytes(), |_| {}));
     for right in every_sum.chain([0, 1, 3, 1471].map(datagram)) {
         assert_eq!(
-            router.pass(&[unfinished(&right), right.clone()]),
-            vec![forwarded(&right, 1); 2]
+            router.pass(&[vec![right.clone(); 7], vec![unfinished(&right)]].concat()),
+            vec![forwarded(&right, 1); 8]
         );
     }
     let fragment = edited(&[1; 8], |ip| ip.more_fragments = true);
@@ -125,10 +127,10 @@ fn a_smaller_mtu_gets_fragments_unless_they_are_forbidden() {
 }
 
 #[test]
-fn random_damage_never_panics_leaks_or_parts_the_two_paths() {
+fn random_damage_never_panics_leaks_or_parts_the_three_paths() {
     let (mut router, mut random) = (Router::new(2), fastrand::Rng::with_seed(2));
     router.edit_port(1, |port| port.mtu = 68);
-    let mut plain = 0;
+    let (mut memory, sound, mut plain) = (Frames::anonymous(8, 2048).unwrap(), datagram(1), 0);
     for _ in 0..100_000 {
         let mut frame = edited(&payload(random.usize(22..90)), |ip| ip.dont_fragment = false);
         frame[23] = random.choice([4, 17, 17]).unwrap();
@@ -147,6 +149,20 @@ fn random_damage_never_panics_leaks_or_parts_the_two_paths() {
             plain += 1;
         }
         assert_eq!(fast, slow);
+
+        // Seven sound neighbours put it to the vector path, in any lane.
+        let (eight, lane) = (Vec::from_iter(memory.all()), random.usize(..8));
+        let eight = Vec::from_iter(eight.into_iter().map(|blank| {
+            let bytes = if blank.index as usize == lane { &frame } else { &sound };
+            memory.buffer(blank)[..bytes.len()].copy_from_slice(bytes);
+            Frame { len: bytes.len() as u32, ..blank }
+        }));
+        let mut addresses = [0; 8];
+        let taken = packet::prepare_many(&mut memory, &eight, &mut addresses) == 8;
+        let alone = packet::prepare_plain(frame.clone().first_chunk_mut().unwrap(), len);
+        assert!(!taken || alone == Some(packet::Prepared { len, addresses: addresses[lane] }));
+        assert_eq!(memory.packet(eight[lane]), if taken { &fast } else { &frame });
+
         router.pass(&[frame]).iter().for_each(|sent| assert!(parse(sent).0.total_len <= 68));
     }
     assert!((20_000..80_000).contains(&plain), "{plain}");

@@ -1,6 +1,7 @@
 //! The worker on rings in memory. `etherparse` builds what goes in and checks what comes out.
 
 mod datagrams;
+mod pim;
 mod replication;
 mod tunnels;
 

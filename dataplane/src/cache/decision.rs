@@ -1,0 +1,212 @@
+//! What becomes of a datagram, given its entry. [`Entry`] documents the rules.
+
+use std::net::Ipv4Addr;
+use std::slice;
+
+use pith_ipc::counters::Counter;
+use pith_ipc::{Entry, Home, LinkId, Meter, PortId, Senders};
+
+use super::flows::{FlowKey, RuleId};
+use super::{Ingress, Side, Table};
+
+/// The links that get a copy of one datagram.
+#[derive(Clone, Debug)]
+pub struct Outputs<'a> {
+    links: slice::Iter<'a, LinkId>,
+    arrival: Option<LinkId>,
+    /// What [`LinkId::REGISTER`] stands for, if it is an output.
+    register: Option<LinkId>,
+}
+
+impl Iterator for Outputs<'_> {
+    type Item = LinkId;
+
+    #[inline]
+    fn next(&mut self) -> Option<LinkId> {
+        let listed = self.links.by_ref().copied().find(|link| Some(*link) != self.arrival);
+        listed.or_else(|| self.register.take())
+    }
+}
+
+/// All that follows from one datagram's arrival.
+#[derive(Clone, Debug)]
+pub struct Verdict<'a> {
+    /// The links that get a copy, at least one, or why it is dropped.
+    pub outputs: Result<Outputs<'a>, Counter>,
+    /// The meter that counts it.
+    pub meter: Option<Meter>,
+    /// Whether it raises a [`Signal`](pith_ipc::Signal).
+    pub signals: bool,
+    /// Changes whenever the entry that applied does. It is zero if none did.
+    pub(crate) version: u32,
+}
+
+/// How an entry takes a datagram.
+enum Taken<'a> {
+    /// To its outputs, but for the link by which it came.
+    Outputs(Option<LinkId>),
+    /// Likewise, and to the RP.
+    Registered(LinkId),
+    /// To this link alone.
+    Tunnelled(&'a LinkId),
+}
+
+impl Table {
+    /// Whether all datagrams with this rule that arrive on the link of `port` have one verdict.
+    pub(crate) fn is_uniform(&self, rule: RuleId, port: PortId) -> bool {
+        self.rule(rule).is_some_and(|(entry, _)| {
+            entry.accept.binary_search(&port.into()).is_ok() && is_plain(entry)
+        })
+    }
+
+    /// The verdict on a datagram whose best flow has `rule`.
+    pub(crate) fn judge(
+        &self,
+        rule: RuleId,
+        ingress: Ingress,
+        source: Ipv4Addr,
+        group: Ipv4Addr,
+    ) -> Verdict<'_> {
+        let in_register = matches!(ingress, Ingress::Register { .. });
+        let (found, unaccepted) = match self.rule(rule) {
+            Some(found) => (Ok(found), Counter::WrongInterface),
+            None => (self.fallback(ingress, source, group), Counter::NoEntry),
+        };
+        let (entry, version) = match found {
+            Ok(found) => found,
+            Err(reason) => {
+                return Verdict {
+                    outputs: Err(reason),
+                    meter: None,
+                    signals: in_register,
+                    version: 0,
+                };
+            }
+        };
+        let taken = self.take(entry, ingress, source, unaccepted);
+        Verdict {
+            meter: entry.meter.filter(|_| taken.is_ok()),
+            signals: entry.watch || in_register || self.concerns_pim(entry, ingress, source),
+            outputs: taken.and_then(|taken| self.outputs(entry, taken, group)),
+            version,
+        }
+    }
+
+    /// The entry for a datagram that matches no flow: that of its group's core or RP.
+    #[cold]
+    fn fallback(
+        &self,
+        ingress: Ingress,
+        source: Ipv4Addr,
+        group: Ipv4Addr,
+    ) -> Result<(&Entry, u32), Counter> {
+        let side = self.links().side(ingress);
+        let range = self.links().range(side, group);
+        match (range.and_then(|range| range.select(group)), ingress) {
+            (Some(root), _) => self.rule_of(FlowKey::root(side, root)).ok_or(Counter::NoEntry),
+            // A source-specific range needs no RP.
+            (None, _) if side == Side::Pim && range.is_some() => Err(Counter::NoEntry),
+            (None, Ingress::Port { port, .. }) => Err(match self.acts_for(port, source) {
+                Some(true) => Counter::NoCore,
+                Some(false) => Counter::NotDesignated,
+                None => Counter::NoEntry,
+            }),
+            (None, _) => Err(Counter::NoEntry),
+        }
+    }
+
+    /// If `source` is a local sender of `port`, whether this router is designated there.
+    fn acts_for(&self, port: PortId, source: Ipv4Addr) -> Option<bool> {
+        let port = self.links().port(port)?;
+        port.subnets.iter().any(|subnet| subnet.contains(&source)).then_some(port.designated)
+    }
+
+    #[inline]
+    fn take<'a>(
+        &self,
+        entry: &'a Entry,
+        ingress: Ingress,
+        source: Ipv4Addr,
+        unaccepted: Counter,
+    ) -> Result<Taken<'a>, Counter> {
+        let Ingress::Port { port, from } = ingress else {
+            return entry.decapsulate.then_some(Taken::Outputs(None)).ok_or(Counter::NotCore);
+        };
+        let arrival = self.links().arrival(port, from);
+        let (accepted, on_tree) =
+            (entry.accept.binary_search(&arrival).is_ok(), Taken::Outputs(Some(arrival)));
+        if accepted && entry.senders != Senders::Register {
+            return Ok(on_tree);
+        }
+        match (&entry.senders, self.acts_for(port, source)) {
+            (Senders::Register, Some(true)) => Ok(Taken::Registered(arrival)),
+            (_, None) if accepted && self.is_reflection(entry, source) => Err(Counter::Reflected),
+            _ if accepted => Ok(on_tree),
+            (Senders::Drop, _) | (_, None) => Err(unaccepted),
+            (_, Some(false)) => Err(Counter::NotDesignated),
+            _ if entry.carried.binary_search(&port).is_ok() => Err(Counter::CarriedElsewhere),
+            (Senders::Forward, _) => Ok(on_tree),
+            (Senders::Tunnel(link), _) => Ok(Taken::Tunnelled(link)),
+        }
+    }
+
+    /// Whether this router has already forwarded the source's datagrams on their way to the RP.
+    fn is_reflection(&self, entry: &Entry, source: Ipv4Addr) -> bool {
+        match self.links().home(source) {
+            Home::Elsewhere => false,
+            Home::Attached => true,
+            Home::Inside => entry.border,
+        }
+    }
+
+    /// Whether a datagram on a PIM port may call for an Assert or for Registers.
+    #[inline]
+    fn concerns_pim(&self, entry: &Entry, ingress: Ingress, source: Ipv4Addr) -> bool {
+        let (Ingress::Port { port, from }, Side::Pim) = (ingress, self.links().side(ingress))
+        else {
+            return false;
+        };
+        let arrival = self.links().arrival(port, from);
+        let has = |links: &[LinkId]| links.binary_search(&arrival).is_ok();
+        (!has(&entry.accept) && has(&entry.outputs))
+            || (entry.senders == Senders::Register && self.acts_for(port, source).is_some())
+    }
+
+    #[inline]
+    fn outputs<'a>(
+        &self,
+        entry: &'a Entry,
+        taken: Taken<'a>,
+        group: Ipv4Addr,
+    ) -> Result<Outputs<'a>, Counter> {
+        let listed = entry.outputs.strip_suffix(&[LinkId::REGISTER]);
+        let (links, to_rp) = (listed.unwrap_or(&entry.outputs), listed.is_some());
+        let (links, arrival, to_rp) = match taken {
+            Taken::Outputs(arrival) => (links, arrival, to_rp),
+            Taken::Registered(arrival) => (links, Some(arrival), true),
+            Taken::Tunnelled(link) => {
+                self.links().adjacency(*link).ok_or(Counter::UnknownNextHop)?;
+                (slice::from_ref(link), None, false)
+            }
+        };
+        let register = if to_rp { self.register_link(group) } else { None };
+        let outputs = Outputs { links: links.iter(), arrival, register };
+        outputs.clone().next().map(|_| outputs).ok_or(Counter::NoOutputs)
+    }
+
+    /// The tunnel to the group's RP, unless there is none or it is this router.
+    fn register_link(&self, group: Ipv4Addr) -> Option<LinkId> {
+        let rp = self.links().range(Side::Pim, group)?.select(group)?;
+        match self.rule_of(FlowKey::root(Side::Pim, rp))?.0.senders {
+            Senders::Tunnel(link) => Some(link),
+            _ => None,
+        }
+    }
+}
+
+/// Whether what an entry does with an accepted datagram is the same for every source and group.
+pub fn is_plain(entry: &Entry) -> bool {
+    !entry.watch
+        && entry.senders != Senders::Register
+        && !entry.outputs.ends_with(&[LinkId::REGISTER])
+}
