@@ -27,9 +27,14 @@ pub fn read(root: &Table<'_>, interfaces: &[Interface]) -> Result<Vec<StaticRout
         if route.to.contains(&route.from) {
             return Err(table.blame("to", "expected other interfaces than the one in `from`"));
         }
-        if let Some(first) = seen.insert((route.group, route.source), table.clone()) {
-            let problem = format!("this group and source have a route at line {}", first.line());
-            return Err(table.blame("group", problem));
+        // Routes for the same traffic share one entry, and so their outputs.
+        if let Some((from, other)) =
+            seen.insert((route.group, route.source), (route.from, table.clone()))
+            && from != route.from
+        {
+            let (name, line) = (&interfaces[from.index()].name, other.line());
+            let problem = format!("expected {name}, as for this group and source at line {line}");
+            return Err(table.blame("from", problem));
         }
         routes.push(route);
     }

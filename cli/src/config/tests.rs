@@ -124,6 +124,7 @@ fn an_error_names_file_line_key_and_expectation() {
         [dataplane];max_groups = -1 => 7: dataplane.max_groups: expected a whole number from 1
         [[static_route]];group = '239.1.1.1';from = 'a';to = ['b',;'c'] => 10: static_route.to: "c" is no [[interface]]
         [[static_route]];group = '239.1.1.1';from = 'a';to = ['a'] => 9: static_route.to: expected other interfaces
+        [[static_route]];group = '239.1.1.1';from = 'a';to = 'b';[[static_route]];group = '239.1.1.1';from = 'b';to = 'a' => 12: static_route.from: expected a, as for
         [[cbt.join]];core = '10.0.0.1' => 6: cbt.join: expected version = 3
         "#,
     );

@@ -95,9 +95,16 @@ fn the_preferred_router_takes_over_from_a_dead_dr(net: &Net) -> Result<()> {
 
     campus.routers[RC].kill();
     campus.wait_for_dr(RB, &[RA])?;
-    campus.routers[RB]
-        .wait_for_row("groups", json!({ "state": "on-tree", "members": ["to-lan"] }))?;
-    exchange(&members.each_ref())
+    // The new DR joins through the router that already carries the group over the LAN.
+    let through_ra = json!({ "state": "on-tree", "parent_address": campus.addresses[RA] });
+    campus.routers[RB].wait_for_row("groups", through_ra)?;
+    campus.core.wait_for_tree(GROUP, None, &["to-h1", "to-ra"])?;
+    exchange(&members.each_ref())?;
+
+    // For any other group it goes its own way.
+    let others = all([0, 1].map(|host| Member::join(&campus.hosts[host], OTHER_GROUP)))?;
+    campus.routers[RB].wait_for_tree(OTHER_GROUP, Some("to-r1"), &["to-lan"])?;
+    exchange(&others.each_ref())
 }
 
 fn a_downstream_dr_redirects_and_a_sibling_overrides_a_quit(net: &Net) -> Result<()> {

@@ -17,6 +17,7 @@ scenarios! {
     the_planes_start_in_either_order: v2;
     a_new_data_plane_is_given_everything: v2 offload;
     a_new_control_plane_sweeps_what_is_stale: v2 offload;
+    a_static_route_outlives_the_control_plane: v2;
     a_restarted_core_gets_its_branches_back: v2 v3;
     the_planes_must_agree_on_their_interfaces: v2;
     the_supervisor_takes_its_planes_with_it: v2;
@@ -78,6 +79,16 @@ fn a_new_control_plane_sweeps_what_is_stale(net: &Net) -> Result<()> {
         dropped.spray(10)?;
         kept.reaches(&[&staying])?;
         assert_no_data(&wire, OTHER_GROUP).map(|()| true)
+    })
+}
+
+fn a_static_route_outlives_the_control_plane(net: &Net) -> Result<()> {
+    let Star { hosts: [h1, h2, _], config, .. } = Star::new(net)?;
+    let router = config.static_route(&GROUP.to_string(), "to-h1", &["to-h2"]).start()?;
+    Flow::new(&h1, GROUP)?.outlives(&Member::join(&h2, GROUP)?, Duration::ZERO, || {
+        let old = signal(&router, "controlplane", Signal::SIGKILL)?;
+        wait_until("a new control plane", || Ok(router.plane_pid("controlplane")? != old))?;
+        router.wait_to_be_dr("to-h1")
     })
 }
 

@@ -13,6 +13,7 @@ use crate::support::*;
 scenarios! {
     carrier_loss_is_repaired_at_once_on_default_timers: v2 v3;
     a_multipath_route_loses_one_way: v2;
+    carrier_is_watched_without_sysfs_too: v2;
     next_hop_objects_are_followed: v2;
     a_changed_route_leaves_a_branch_and_a_lost_one_ends_it: v2 v3;
     the_multicast_table_outranks_the_main_one: v2;
@@ -114,6 +115,12 @@ fn loses_either_way(it: &Setting) -> Result<()> {
 
 fn a_multipath_route_loses_one_way(net: &Net) -> Result<()> {
     loses_either_way(&Setting::quick(net, "ip route add $core nexthop via $r2 nexthop via $r3")?)
+}
+
+fn carrier_is_watched_without_sysfs_too(net: &Net) -> Result<()> {
+    // The node has mounts of its own.
+    let script = format!("mount -t tmpfs none /sys/class/net; {TWO_METRICS}");
+    loses_either_way(&Setting::quick(net, &script)?)
 }
 
 fn next_hop_objects_are_followed(net: &Net) -> Result<()> {

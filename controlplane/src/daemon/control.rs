@@ -153,7 +153,9 @@ fn serve(client: &UnixStream, mailbox: &Mailbox) -> io::Result<()> {
         Topic::Cores => reply(client, &ask(mailbox, |it| it.router.cores(it.now()))?),
         Topic::Counters => {
             let counters = |it: &Daemon| -> BTreeMap<_, _> {
-                it.tally.iter().chain(it.router.counters()).collect()
+                let longest_turn =
+                    ("longest_turn_microseconds", it.longest_turn.as_micros() as u64);
+                it.tally.iter().chain(it.router.counters()).chain([longest_turn]).collect()
             };
             reply(client, &ask(mailbox, counters)?)
         }

@@ -8,6 +8,7 @@
 //! its refresh waiting unread, and a branch forwards by the time that its ack is seen.
 
 mod control;
+mod error;
 mod event;
 mod ip;
 mod kernel;
@@ -26,23 +27,24 @@ use std::time::{Duration, Instant};
 
 use log::{info, warn};
 use mio::{Events, Poll};
-use pith_ipc::session::{Client, Lock, SessionError};
+use pith_ipc::session::{Client, Lock};
 
 use crate::network::Change;
 use crate::settings::Settings;
 use crate::{Packet, Router, Tally, Time};
 use control::Control;
 pub use control::{QueryError, Topic, process, query};
+pub use error::Error;
+use error::failed_to;
 use event::Event;
 use kernel::{Kernel, Resolve};
 use mail::{Mail, Mailbox};
 use session::{Flow, Session};
 use sockets::Sockets;
-use source::Source;
+use source::{Share, Source};
 
 // A turn's shares. Each is a few milliseconds of work at most.
 const MAIL_PER_TURN: usize = 8;
-const PACKETS_IN_PER_TURN: usize = 256;
 const PACKETS_OUT_PER_TURN: usize = 1024;
 const UPDATES_PER_TURN: usize = 4096;
 
@@ -54,35 +56,6 @@ const CHORE_INTERVAL: Duration = Duration::from_secs(3);
 const FAREWELL: Duration = Duration::from_secs(2);
 /// A farewell that has sent nothing for this long has nothing left to send.
 const FAREWELL_SILENCE: Duration = Duration::from_millis(20);
-
-/// Why the control plane could not start or go on.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    /// Capabilities are missing.
-    #[error("the control plane needs {0}: run it as root, or grant that")]
-    Privilege(String),
-    /// The run directory or the data plane cannot be used.
-    #[error(transparent)]
-    Session(#[from] SessionError),
-    /// The planes would not mean the same by a port's number.
-    #[error(
-        "the data plane has the interfaces [{theirs}] and this configuration has [{ours}]: \
-         restart both planes with one configuration"
-    )]
-    PortsDiffer {
-        /// The control plane's.
-        ours: String,
-        /// The data plane's.
-        theirs: String,
-    },
-    /// A system call failed.
-    #[error("cannot {0}: {1}")]
-    System(&'static str, io::Error),
-}
-
-fn failed_to(action: &'static str) -> impl Fn(io::Error) -> Error {
-    move |error| Error::System(action, error)
-}
 
 /// Runs the control plane until `stop` is readable. The process should end when this returns.
 pub fn run(settings: &Settings, stop: BorrowedFd<'_>) -> Result<(), Error> {
@@ -113,7 +86,11 @@ struct Daemon {
     session: Option<Session>,
     /// Followed from the first session on: a router that cannot forward must not become a DR.
     kernel: Option<Kernel>,
+    /// Until then there is no state to give a data plane, which keeps forwarding by what it has.
+    knows_network: bool,
     tally: Tally<Event>,
+    /// The longest that timers and BFD have had to wait.
+    longest_turn: Duration,
     /// When the output that the last turn left over is to be taken up.
     resume: Time,
     next_chores: Time,
@@ -140,7 +117,9 @@ impl Daemon {
             sockets,
             session: None,
             kernel: None,
+            knows_network: false,
             tally: Tally::default(),
+            longest_turn: Duration::ZERO,
             resume: Time::ZERO,
             next_chores: Time::ZERO,
             last_sent: Time::ZERO,
@@ -191,6 +170,7 @@ impl Daemon {
             self.detach("a ring in the shared memory is damaged")?;
         }
         self.do_chores(now);
+        self.longest_turn = self.longest_turn.max(self.now() - now);
         Ok(())
     }
 
@@ -210,7 +190,7 @@ impl Daemon {
                 let Self { session: Some(session), router, tally, .. } = self else {
                     return Ok(false);
                 };
-                return Ok(session.receive(PACKETS_IN_PER_TURN, |packet| {
+                return Ok(session.receive(Share::TURN, |packet| {
                     tally.count(Event::ReceivedFromWorkers);
                     deliver(router, tally, now, packet);
                 }));
@@ -221,8 +201,10 @@ impl Daemon {
     }
 
     fn read_socket(&mut self, now: Time, source: Source) -> bool {
-        for _ in 0..PACKETS_IN_PER_TURN {
+        let mut share = Share::TURN;
+        while share.remains() {
             let Some(packet) = self.sockets.receive(source) else { return false };
+            share.spend(packet.iter().flatten().map(|packet| packet.payload.len()).sum());
             if let Some(packet) = packet.transpose() {
                 self.tally.count(Event::ReceivedFromKernel);
                 deliver(&mut self.router, &mut self.tally, now, packet);
@@ -256,6 +238,9 @@ impl Daemon {
             }
         }
         self.router.handle_changes(now, changes);
+        if !std::mem::replace(&mut self.knows_network, true) {
+            self.router.resynchronise();
+        }
     }
 
     /// Joins a data plane that is already running, or else starts to wait for one.
@@ -267,7 +252,7 @@ impl Daemon {
         self.attach(client)?;
         // What waits in the rings may be hours old, and is no longer what its senders want.
         if let Some(session) = &mut self.session {
-            session.receive(1 << 20, |_| self.tally.count(Event::StaleFrame));
+            session.receive(Share::BACKLOG, |_| self.tally.count(Event::StaleFrame));
         }
         Ok(())
     }
@@ -278,7 +263,9 @@ impl Daemon {
         self.session = Some(session);
         self.tally.count(Event::DataplaneSessions);
         self.ready.insert(Source::Frames);
-        self.router.resynchronise();
+        if self.knows_network {
+            self.router.resynchronise();
+        }
         if self.kernel.is_none() {
             let kernel = Kernel::follow(&self.settings, self.mailbox.clone());
             self.kernel = Some(kernel.map_err(failed_to("subscribe to netlink"))?);

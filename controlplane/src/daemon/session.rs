@@ -15,7 +15,7 @@ use pith_ipc::session::{Client, SessionError};
 
 use super::event::Event;
 use super::mail::{Mail, Mailbox};
-use super::source::Source;
+use super::source::{Share, Source};
 use super::{Error, ip};
 use crate::settings::Interface;
 use crate::{Packet, Tally};
@@ -104,14 +104,18 @@ impl Session {
         self.broken
     }
 
-    /// Takes up to `budget` frames from each worker, and says whether any may be left.
-    pub fn receive(&mut self, budget: usize, mut take: impl FnMut(Result<Packet, Event>)) -> bool {
+    /// Takes a share of frames from each worker, and says whether any may be left.
+    pub fn receive(&mut self, share: Share, mut take: impl FnMut(Result<Packet, Event>)) -> bool {
         self.client.shared.frames_bell.clear();
         let mut more = false;
         'workers: for ring in &mut self.frames {
-            for _ in 0..budget {
+            let mut share = share;
+            while share.remains() {
                 match ring.receive() {
-                    Ok(Some((port, bytes))) => take(ip::parse(Some(port), bytes)),
+                    Ok(Some((port, bytes))) => {
+                        share.spend(bytes.len());
+                        take(ip::parse(Some(port), bytes));
+                    }
                     Ok(None) => continue 'workers,
                     Err(_) => {
                         self.broken = true;

@@ -1,4 +1,4 @@
-//! What can wake the loop.
+//! What can wake the loop, and how much of its time each may take.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -44,5 +44,29 @@ impl From<Token> for Source {
     fn from(Token(token): Token) -> Self {
         let bfd = || Self::Bfd(PortId((token - SINGLE.len()) as u16));
         SINGLE.get(token).copied().unwrap_or_else(bfd)
+    }
+}
+
+/// How much more may be read from one source. It is counted in bytes, because the work that a
+/// packet causes grows with the groups that it lists.
+#[derive(Clone, Copy, Debug)]
+pub struct Share(usize);
+
+impl Share {
+    /// For one turn: 256 joins, or reports of some 2,000 groups.
+    pub const TURN: Self = Self(16 << 10);
+    /// More than any ring holds.
+    pub const BACKLOG: Self = Self(64 << 20);
+    /// What even the shortest packet costs.
+    const LEAST: usize = 64;
+
+    /// Whether any is left.
+    pub fn remains(self) -> bool {
+        self.0 > 0
+    }
+
+    /// Accounts for one packet.
+    pub fn spend(&mut self, bytes: usize) {
+        self.0 = self.0.saturating_sub(bytes.max(Self::LEAST));
     }
 }
