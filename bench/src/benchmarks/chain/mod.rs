@@ -13,11 +13,13 @@ pub(super) mod overload;
 mod reports;
 pub(super) mod scale;
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, UdpSocket};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use pith_ipc::counters::Counter;
+use strum::IntoEnumIterator;
 
 use super::Options;
 use crate::lab::{Interface, Lab, Router, Tap, wait_until};
@@ -38,9 +40,10 @@ struct Chain {
     sender: Interface,
     member: Interface,
     newcomer: Interface,
-    /// The entries that each router has with only the pilot joined.
+    /// The routers' entries and drops with only the pilot joined.
     idle_entries: Vec<u64>,
-    _pilot: std::net::UdpSocket,
+    idle_drops: Vec<(String, u64)>,
+    _pilot: UdpSocket,
     _lab: Lab,
 }
 
@@ -67,13 +70,21 @@ impl Chain {
 
         let (pilot, probe) = (newcomer.join(PILOT, PORT)?, sender.sender(64)?);
         pilot.set_nonblocking(true)?;
-        // The first router to hear the member has won its election. The others may not have yet.
         wait_until("the routers to carry a first group", || {
             probe.send_to(b"pilot", (PILOT, PORT))?;
             Ok(pilot.recv(&mut [0; 8]).is_ok())
         })?;
-        let idle_entries = entries(&routers)?;
-        Ok(Self { routers, sender, member, newcomer, idle_entries, _pilot: pilot, _lab: lab })
+        let (idle_entries, idle_drops) = (entries(&routers)?, drops(&routers)?);
+        Ok(Self {
+            routers,
+            sender,
+            member,
+            newcomer,
+            idle_entries,
+            idle_drops,
+            _pilot: pilot,
+            _lab: lab,
+        })
     }
 
     fn generator(&self) -> Result<Generator> {
@@ -86,6 +97,16 @@ impl Chain {
         let trees =
             entries.iter().zip(&self.idle_entries).map(|(now, idle)| now.saturating_sub(*idle));
         Ok(trees.min().unwrap_or(0))
+    }
+
+    /// A sentence that names all that the data planes have dropped, but for the pilot's probes.
+    fn describe_drops(&self) -> Result<String> {
+        let mut named = Vec::new();
+        for ((what, now), (_, idle)) in drops(&self.routers)?.into_iter().zip(&self.idle_drops) {
+            named.extend((now > *idle).then(|| format!("{} as {what}", now - idle)));
+        }
+        let list = if named.is_empty() { "nothing".into() } else { named.join(", ") };
+        Ok(format!("the routers dropped {list}."))
     }
 
     /// Sends the member's IGMP reports, back to back.
@@ -117,4 +138,18 @@ impl Chain {
 
 fn entries(routers: &[Router]) -> Result<Vec<u64>> {
     routers.iter().map(|router| Ok(router.dataplane()?.entries)).collect()
+}
+
+/// Every drop counter of every router, always in the same order.
+fn drops(routers: &[Router]) -> Result<Vec<(String, u64)>> {
+    let mut drops = Vec::new();
+    for router in routers {
+        let counters = router.show("counters")?;
+        let totals = counters["dataplane"]["total"].as_object().context("there are no counters")?;
+        for name in Counter::iter().filter(|counter| counter.is_drop()).map(Counter::name) {
+            let count = totals.get(name).and_then(|count| count.as_u64()).unwrap_or(0);
+            drops.push((format!("`{name}` at {}", router.node().name()), count));
+        }
+    }
+    Ok(drops)
 }

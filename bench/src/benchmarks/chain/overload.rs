@@ -66,6 +66,7 @@ pub(in crate::benchmarks) fn run(
          share CPU {}. Halfway through, a host joins a new group with an ordinary socket.",
         options.overload, options.cpu
     ));
+    section.note(format!("In all, {}", chain.describe_drops()?));
     let rates = [carried, offered, capacity].map(|rate| Sample::from(rate / 1e3));
     let admission = watch.admission.iter().map(|delay| delay.as_secs_f64() * 1e3).collect();
     let trees = Sample::from(watch.fewest_trees as f64);

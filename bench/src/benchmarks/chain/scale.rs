@@ -104,6 +104,7 @@ pub(in crate::benchmarks) fn run(
 
         let case = format!("{count} groups");
         let figures = [seconds, resident, allocated, in_all, probes as f64, lost as f64];
+        section.note(format!("With {case} {}", chain.describe_drops()?));
         section.row(&case, "pith", figures.map(Sample::from));
         let (bytes, broken) =
             (resident.max(allocated), faulty as f64 + f64::from(summary.silent_groups));
