@@ -18,7 +18,7 @@ pub enum Cut {
 impl Sim {
     /// Cuts an interface off from its segment, or with `None` repairs it.
     pub fn cut(&mut self, end: End, cut: Option<Cut>) {
-        let segment = self.topology.attachment(end).segment;
+        let segment = self.topology.segment(end);
         self.narrate(|| format!("== r{} on s{segment}: {cut:?}", end.router));
         let both = self.topology.segments[segment].kind == Kind::PointToPoint;
         let ends: Vec<End> = self
@@ -34,7 +34,8 @@ impl Sim {
             }
             self.cuts.extend(cut.map(|cut| (end, cut)));
         }
-        if cut == Some(Cut::Carrier) && !both {
+        // The routers that hang from it cannot be flushed, and unless they lose carrier do not know.
+        if cut == Some(Cut::Silent) || (cut.is_some() && !both) {
             self.watch.lose_flush(self.now, segment);
         }
         for end in ends {
@@ -50,7 +51,7 @@ impl Sim {
         self.nodes[router] = None;
         // The flushes that it now owes its children will never be sent.
         for end in self.topology.ends_of(router) {
-            self.watch.lose_flush(self.now, self.topology.attachment(end).segment);
+            self.watch.lose_flush(self.now, self.topology.segment(end));
         }
         self.look_for_loops_at(router);
     }

@@ -74,7 +74,9 @@ impl Sim {
                 Some(Adjacency::Peer { mac, .. }) => {
                     step.arrivals.extend(next(mac).map(|end| Arrival::Frame(end, sender.address)));
                 }
-                Some(Adjacency::Tunnel { mac, remote, .. }) => {
+                Some(
+                    Adjacency::Tunnel { mac, remote, .. } | Adjacency::Register { mac, remote, .. },
+                ) => {
                     let core = next(mac).and_then(|end| self.unicast_reaches(end.router, remote));
                     step.arrivals.extend(core.map(Arrival::Tunnel));
                 }

@@ -110,11 +110,7 @@ impl Sim {
                 ttl: 1,
                 payload,
             };
-            self.broadcast(
-                segment,
-                None,
-                Letter { packet, is_flush: false, is_ack: false, sequence: self.sequence },
-            );
+            self.broadcast(segment, None, Letter::from_host(packet));
         }
     }
 }

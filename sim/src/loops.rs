@@ -121,7 +121,7 @@ impl Sim {
 
     fn note_split_lans(&mut self, router: RouterId) {
         for end in self.topology.ends_of(router) {
-            let segment = self.topology.attachment(end).segment;
+            let segment = self.topology.segment(end);
             let is_dr = |end: &&End| {
                 self.nodes[end.router]
                     .as_ref()
@@ -144,7 +144,8 @@ impl Sim {
                 Excuse::LostFlush => self.watch.flushes_in_flight.contains(&segment),
             };
             // What a router missed can lie unnoticed until the state that it concerns expires.
-            let memory = self.topology.settings[0].cbt.timers.downstream_expire_time;
+            let timers = self.topology.settings[0].cbt.timers;
+            let memory = timers.downstream_expire_time + timers.holdtime;
             current
                 || self
                     .watch
@@ -159,11 +160,7 @@ impl Sim {
     }
 
     fn segment_of(&self, arrival: Arrival) -> Option<SegmentId> {
-        if let Arrival::Frame(end, _) = arrival {
-            Some(self.topology.attachment(end).segment)
-        } else {
-            None
-        }
+        if let Arrival::Frame(end, _) = arrival { Some(self.topology.segment(end)) } else { None }
     }
 
     fn describe(&self, ring: &[Arrival]) -> String {
@@ -186,7 +183,7 @@ impl Sim {
             .flat_map(|router| self.topology.ends_of(router))
             .filter(|end| self.is_connected(*end))
         {
-            let segment = &self.topology.segments[self.topology.attachment(end).segment];
+            let segment = &self.topology.segments[self.topology.segment(end)];
             // Only a link without multicast tells its senders apart.
             let senders = if segment.kind == Kind::NoMulticast { segment.ends.len() } else { 1 };
             let others = segment.ends.iter().filter(|other| **other != end).take(senders);

@@ -54,7 +54,7 @@ impl Sim {
             }
             hops.extend(hop.map(|hop| (router, hop)));
             for near in self.topology.ends_of(router).filter(|end| self.is_connected(*end)) {
-                let segment = &self.topology.segments[self.topology.attachment(near).segment];
+                let segment = &self.topology.segments[self.topology.segment(near)];
                 for far in segment
                     .ends
                     .iter()
@@ -111,7 +111,7 @@ impl Sim {
 
     /// The connected interface on `from`'s segment that `is_it` picks.
     pub(crate) fn across(&self, from: End, is_it: impl Fn(End) -> bool) -> Option<End> {
-        let ends = self.topology.ends(self.topology.attachment(from).segment);
+        let ends = self.topology.ends(self.topology.segment(from));
         ends.iter()
             .copied()
             .find(|end| is_it(*end) && self.is_connected(*end) && self.is_connected(from))

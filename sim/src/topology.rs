@@ -72,6 +72,7 @@ impl Topology {
             run_dir: "unused".into(),
             interfaces: Vec::new(),
             igmp: Default::default(),
+            pim: Default::default(),
             cbt: Cbt {
                 version,
                 cores: Vec::new(),
@@ -147,6 +148,11 @@ impl Topology {
     /// A router's interface on a segment.
     pub fn end(&self, router: RouterId, segment: SegmentId) -> Option<End> {
         self.ends(segment).iter().copied().find(|end| end.router == router)
+    }
+
+    /// An interface's segment.
+    pub fn segment(&self, end: End) -> SegmentId {
+        self.attachment(end).segment
     }
 
     /// An interface's address.

@@ -1,13 +1,15 @@
 //! Carrying control packets: loss, delay and reordering.
 
+use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::time::Duration;
 
-use pith_controlplane::cbt::wire::Message;
+use pith_controlplane::cbt::wire::{ALL_CBT_ROUTERS, Message};
 use pith_controlplane::{Packet, Protocol, Time};
+use pith_ipc::PortId;
 
 use crate::sim::{Event, Sim};
-use crate::topology::{End, Kind, RouterId, SegmentId};
+use crate::topology::{End, HostId, Kind, RouterId, SegmentId};
 
 const LATENCY: Duration = Duration::from_micros(200);
 
@@ -40,6 +42,12 @@ pub(crate) struct Letter {
     pub is_ack: bool,
     /// Its place in the order of sending.
     pub sequence: u64,
+}
+
+impl Letter {
+    pub fn from_host(packet: Packet) -> Self {
+        Self { packet, is_flush: false, is_ack: false, sequence: 0 }
+    }
 }
 
 impl Sim {
@@ -75,13 +83,28 @@ impl Sim {
                 Some(port) => {
                     let from = End { router, port };
                     self.broadcast(
-                        self.topology.attachment(from).segment,
+                        self.topology.segment(from),
                         Some(from),
                         Letter { packet, is_flush, is_ack, sequence },
                     );
                 }
                 None => self.route_unicast(router, packet),
             }
+        }
+    }
+
+    /// Has a host speak CBT, as a router of another make might: to one address, or to all routers.
+    pub fn say(&mut self, host: HostId, to: Option<Ipv4Addr>, message: &Message) {
+        let (segment, source) = self.topology.hosts[host];
+        for payload in message.encode(self.topology.settings[0].cbt.version, usize::MAX) {
+            let packet = Packet::on_link(
+                Protocol::Cbt,
+                PortId(0),
+                source,
+                to.unwrap_or(ALL_CBT_ROUTERS),
+                payload,
+            );
+            self.broadcast(segment, None, Letter::from_host(packet));
         }
     }
 
@@ -122,7 +145,7 @@ impl Sim {
     }
 
     pub(crate) fn arrive(&mut self, to: End, letter: &Letter) {
-        let segment = self.topology.attachment(to).segment;
+        let segment = self.topology.segment(to);
         let packet = Packet { port: Some(to.port), ..letter.packet.clone() };
         // A flush that overtakes the ack which it was to undo is as good as lost.
         let flushed = self.watch.flushes_heard.entry((to, packet.source)).or_default();

@@ -111,8 +111,9 @@ impl Cbt {
         is_branch && has_room
     }
 
-    /// A request for a wide state keeps its sender's prunes in force, and overrides the quits of
-    /// other routers that have yet to take effect (5.4.2).
+    /// A request for a wide state keeps the prunes of its exclusion list in force, and overrides
+    /// the quits of other routers that have yet to take effect (5.4.2). Other prunes expire unless
+    /// they are repeated, so that a stray quit does no lasting harm.
     fn refresh_inside(&mut self, now: Time, from: Sender, scope: Scope, list: &List) {
         for groups in self.forest.narrower(scope.groups).into_iter().chain([scope.groups]) {
             let excluded = groups.is_within(&list.excluded);
@@ -121,9 +122,11 @@ impl Cbt {
             for child in children.filter(|c| {
                 c.is_router() && c.link == from.link && scope.source.contains(&c.source)
             }) {
-                match (excluded || child.origin == Origin::Router(from.address), child.wish) {
+                match (excluded, child.wish) {
                     (true, Wish::Prune) => child.refreshed = now,
-                    (false, Wish::Receive) => child.leaving = Time::NEVER,
+                    (false, Wish::Receive) if child.origin != Origin::Router(from.address) => {
+                        child.leaving = Time::NEVER
+                    }
                     _ => {}
                 }
             }
@@ -169,8 +172,11 @@ impl Cbt {
         let is_child = self.deadlines.get(Timer::Echo(link)).is_some();
         let vouched = now + self.timers.group_expire_time * 2;
         for scope in self.expand_wildcards(link, &list.scopes, None) {
+            let mut uplinks =
+                self.forest.get(scope.groups).into_iter().flat_map(|tree| &tree.uplinks);
+            let is_held = uplinks.any(|uplink| uplink.link == link);
             let may_quit = match self.hear_parent(cx, from, scope) {
-                Some(carrier) if carrier.vouched <= now && is_child => {
+                Some(carrier) if carrier.vouched <= now && is_child && !is_held => {
                     carrier.vouched = vouched;
                     true
                 }

@@ -62,8 +62,11 @@ impl Cbt {
         request: &Request,
     ) {
         let (link, groups) = (from.link, scope.groups);
-        let is_parent = Lineage::of(&self.forest, groups, Some(core)).has_branch(link);
-        if from.multicast && !is_parent && !self.is_designated(link.port) {
+        let lineage = Lineage::of(&self.forest, groups, Some(core));
+        let is_parent = lineage.has_branch(link);
+        // Even a new source must go by the DR, which has to stop picking it up from the LAN.
+        let carries = lineage.wish(link, scope.source, |_, child| child.is_active()).is_some();
+        if from.multicast && !carries && !self.is_designated(link.port) {
             return;
         }
         if self.forest.len() >= self.max_trees && self.forest.get(groups).is_none() {

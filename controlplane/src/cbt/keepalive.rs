@@ -104,8 +104,10 @@ impl Cbt {
         if round {
             self.probe_detours(cx, link, &alive);
         }
-        // Version 3 adds a random delay, so that siblings suppress each other (5.5.1).
-        let jitter = if self.version == Version::V3 { self.echo_jitter() } else { Duration::ZERO };
+        // A random delay lets siblings suppress each other (version 3, 5.5.1).
+        let random = self.version == Version::V3
+            || self.keepalives.get(&link).is_some_and(|state| state.overheard != Time::ZERO);
+        let jitter = if random { self.echo_jitter() } else { Duration::ZERO };
         let next =
             quiet.iter().map(|review| if review.retry { review.due } else { review.due + jitter });
         let next = next.chain(alive.iter().map(|review| review.expiry));
@@ -177,13 +179,7 @@ impl Cbt {
         self.quit_uplinks(cx.now, scope.groups, &mut tree, |uplink| {
             (uplink.link, uplink.source) == (link, scope.source)
         });
-        for carrier in tree
-            .carriers
-            .iter_mut()
-            .filter(|c| (c.link, c.source) == (link, scope.source) && !c.challenged)
-        {
-            carrier.deadline = cx.now;
-        }
+        tree.doubt_carriers(link, scope.source, cx.now);
         *self.forest.plant(scope.groups) = *tree;
     }
 

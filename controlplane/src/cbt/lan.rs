@@ -268,6 +268,17 @@ impl Cbt {
 }
 
 impl Tree {
+    /// Has a link's carriers of `source` challenged by `deadline`, unless they speak before then.
+    pub(super) fn doubt_carriers(&mut self, link: Link, source: Ipv4Net, deadline: Time) {
+        for carrier in self
+            .carriers
+            .iter_mut()
+            .filter(|c| (c.link, c.source) == (link, source) && !c.challenged)
+        {
+            carrier.deadline = carrier.deadline.min(deadline);
+        }
+    }
+
     /// The record of a carrier, made with `deadline` if there is none.
     fn carrier(
         &mut self,

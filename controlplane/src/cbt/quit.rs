@@ -36,7 +36,10 @@ impl Cbt {
             }
             if from.multicast {
                 self.override_quit(now, link, scope, Wish::Send);
-                self.doubt_carriers(now, link, scope);
+                let unopposed = self.quit_unopposed(now);
+                if let Some(tree) = self.forest.edit(scope.groups) {
+                    tree.doubt_carriers(link, scope.source, unopposed);
+                }
             }
             let core = self.cores.core_of(scope.groups);
             let lineage = Lineage::of(&self.forest, scope.groups, core);
@@ -136,16 +139,9 @@ impl Cbt {
         }
     }
 
-    /// If nobody overrides a quit, the LAN's parent will let go.
-    fn doubt_carriers(&mut self, now: Time, link: Link, scope: Scope) {
-        let unopposed = now + self.deletion_timer() + self.timers.holdtime;
-        let carriers =
-            self.forest.edit(scope.groups).into_iter().flat_map(|tree| &mut tree.carriers);
-        for carrier in
-            carriers.filter(|c| c.link == link && c.source == scope.source && !c.challenged)
-        {
-            carrier.deadline = carrier.deadline.min(unopposed);
-        }
+    /// When the parent will have let go, if nobody overrides a quit sent now.
+    pub(super) fn quit_unopposed(&self, now: Time) -> Time {
+        now + self.deletion_timer() + self.timers.holdtime
     }
 }
 

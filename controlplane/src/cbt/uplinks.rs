@@ -205,9 +205,20 @@ impl Cbt {
         tree: &mut Tree,
         which: impl Fn(&Uplink) -> bool,
     ) {
-        for uplink in tree.uplinks.extract_if(.., |uplink| which(uplink)) {
-            if uplink.is_anchor() || uplink.joining().is_some_and(|join| join.sent.is_some()) {
+        for uplink in tree.uplinks.extract_if(.., |uplink| which(uplink)).collect::<Vec<_>>() {
+            let known =
+                uplink.is_anchor() || uplink.joining().is_some_and(|join| join.sent.is_some());
+            // Under a wider join of ours a version 3 quit would be a prune. The state will expire.
+            let mut wider =
+                self.forest.wider(groups, tree.core).flat_map(|(_, wide)| &wide.uplinks);
+            let covered = self.version == Version::V3
+                && wider.any(|wide| {
+                    wide.link == uplink.link && wide.wish == Wish::Receive && !wide.retiring
+                });
+            drop(wider);
+            if known && !covered {
                 self.send_quit(now, &uplink, groups);
+                tree.doubt_carriers(uplink.link, uplink.source, self.quit_unopposed(now));
             }
         }
     }
