@@ -11,6 +11,7 @@ mod progress;
 mod report;
 mod rig;
 mod rounds;
+mod worker;
 
 use std::net::Ipv4Addr;
 use std::path::Path;
@@ -34,7 +35,7 @@ impl Suite {
     pub fn run(self, pith: &Path, options: &Options, progress: &Progress) -> Result<Vec<Section>> {
         match self {
             Self::Forwarding => forwarding::run(pith, options, progress),
-            Self::Worker => Ok(Vec::new()),
+            Self::Worker => worker::run(options, progress),
             Self::Lossless => lossless::run(pith, options, progress),
             Self::Join => chain::join::run(pith, options, progress),
             Self::Scale => chain::scale::run(pith, options, progress),
