@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use pith_ipc::PortId;
 
-use crate::{Packet, Time, Timers};
+use crate::{Packet, Protocol, Time, Timers, cbt};
 
 /// 40,000 packets a second on each port: 100,000 joins take half of the default RTX_INTERVAL.
 const SPACING: Duration = Duration::from_micros(25);
@@ -17,12 +17,16 @@ const MAX_WAITING: usize = 1 << 20;
 
 #[derive(Debug, Default)]
 struct Lane {
+    /// Keepalives, elections and queries. Behind seconds of joins they would come too late, and
+    /// the trees that then expired would make more joins.
+    urgent: VecDeque<Packet>,
+    /// Whatever builds or breaks trees, whose order matters.
     waiting: VecDeque<Packet>,
     /// When the packets sent so far would have left, one `SPACING` apart.
     caught_up: Time,
 }
 
-/// A queue for each port, in which order is kept.
+/// Two queues for each port, in each of which order is kept.
 #[derive(Debug, Default)]
 pub struct Pacer {
     lanes: BTreeMap<Option<PortId>, Lane>,
@@ -35,22 +39,22 @@ pub struct Pacer {
 impl Pacer {
     pub fn push(&mut self, now: Time, packet: Packet) {
         let lane = self.lanes.entry(packet.port).or_default();
-        if lane.waiting.len() >= MAX_WAITING {
+        self.ready.set_earlier(packet.port, lane.next_turn(now));
+        let queue = if is_urgent(&packet) { &mut lane.urgent } else { &mut lane.waiting };
+        if queue.len() < MAX_WAITING {
+            queue.push_back(packet);
+        } else {
             self.dropped += 1;
-            return;
         }
-        if lane.waiting.is_empty() {
-            self.ready.set(packet.port, lane.next_turn(now));
-        }
-        lane.waiting.push_back(packet);
     }
 
     pub fn pop(&mut self, now: Time) -> Option<Packet> {
         let port = self.ready.pop_due(now)?;
         let lane = self.lanes.get_mut(&port)?;
-        let packet = lane.waiting.pop_front();
+        let packet = lane.urgent.pop_front().or_else(|| lane.waiting.pop_front());
         lane.caught_up = lane.caught_up.max(now) + SPACING;
-        if lane.waiting.is_empty() {
+        if lane.waiting.is_empty() && lane.urgent.is_empty() {
+            lane.urgent.shrink_to(64);
             lane.waiting.shrink_to(64);
         } else {
             self.ready.set(port, lane.next_turn(now));
@@ -60,6 +64,13 @@ impl Pacer {
 
     pub fn deadline(&self) -> Option<Time> {
         self.ready.next()
+    }
+}
+
+fn is_urgent(packet: &Packet) -> bool {
+    match packet.protocol {
+        Protocol::Cbt => !cbt::wire::changes_trees(&packet.payload),
+        other => other == Protocol::Igmp,
     }
 }
 
@@ -74,12 +85,14 @@ mod tests {
     use std::net::Ipv4Addr;
 
     use super::*;
-    use crate::Protocol;
+
+    const JOIN: u8 = 0x21;
+    const ECHO_REQUEST: u8 = 0x24;
 
     #[test]
-    fn a_burst_is_spread_in_order_and_holds_up_no_other_port() {
-        let packet = |port, number: u16| {
-            let payload = number.to_be_bytes().into();
+    fn a_burst_is_spread_in_order_and_holds_up_no_keepalive_and_no_other_port() {
+        let packet = |port, kind, number: u16| {
+            let payload = [&[kind][..], &number.to_be_bytes()].concat();
             Packet::on_link(
                 Protocol::Cbt,
                 PortId(port),
@@ -89,16 +102,18 @@ mod tests {
             )
         };
         let mut pacer = Pacer::default();
-        (0..4000).for_each(|number| pacer.push(Time::ZERO, packet(0, number)));
-        pacer.push(Time::ZERO, packet(1, 0));
+        (0..4000).for_each(|number| pacer.push(Time::ZERO, packet(0, JOIN, number)));
+        pacer.push(Time::ZERO, packet(0, ECHO_REQUEST, 0));
+        pacer.push(Time::ZERO, packet(1, JOIN, 0));
         let mut sent = Vec::new();
         while let Some(now) = pacer.deadline() {
             sent.push((now - Time::ZERO, pacer.pop(now).unwrap()));
         }
-        let (other, burst): (Vec<_>, Vec<_>) =
-            sent.into_iter().partition(|(_, packet)| packet.port == Some(PortId(1)));
-        assert_eq!(other[0].0, Duration::ZERO);
-        assert_eq!(burst[3999].0, SPACING * 3999 - BURST);
+        let in_burst =
+            |(_, packet): &(_, Packet)| packet.port == Some(PortId(0)) && packet.payload[0] == JOIN;
+        let (burst, others): (Vec<_>, Vec<_>) = sent.into_iter().partition(in_burst);
+        assert_eq!([others[0].0, others[1].0], [Duration::ZERO; 2]);
+        assert_eq!(burst[3999].0, SPACING * 4000 - BURST);
         assert!(burst.iter().map(|(_, packet)| &packet.payload).is_sorted());
     }
 }

@@ -127,7 +127,7 @@ fn figure_3_a_narrower_join_ends_where_wider_state_has_another_child() {
 
     // When the wider state goes, the narrower one takes its place without a gap.
     sim.stop(2);
-    for _ in 0..200 {
+    for _ in 0..1000 {
         sim.pass(0.1);
         assert_eq!(sim.received(s, second, G), 1);
     }
