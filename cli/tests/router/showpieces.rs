@@ -4,27 +4,35 @@ use std::fs;
 use std::process::Command;
 
 use anyhow::Result;
+use nix::sched::{CpuSet, sched_getaffinity};
+use nix::unistd::Pid;
 use pith_bench::lab::{Lab, Node, Wire};
 use serde_json::Value;
 
 const PITH: &str = env!("CARGO_BIN_EXE_pith");
 
-/// `pith bench` at its briefest.
+/// `pith bench` at its briefest, on the first two CPUs that the test may use.
 fn bench(lab: &Lab, flags: &str) -> Command {
     let mut command = Command::new(PITH);
     command.args(["bench", "--rounds", "1", "--duration", "20ms", "--size", "64", "--output"]);
     command.arg(lab.dir().join("result")).args(flags.split_whitespace());
+    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
+    let cpus = (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu) == Ok(true));
+    for (flag, cpu) in ["--generator-cpu", "--cpu"].into_iter().zip(cpus) {
+        command.args([flag, &cpu.to_string()]);
+    }
     command
 }
 
-/// Runs it, and returns the subjects whose first figure is above zero.
+/// Runs it, and returns the subjects that have a figure. The benchmark itself fails if one of them
+/// forwards nothing.
 fn measured(lab: &Lab, node: &Node, flags: &str) -> Result<Vec<String>> {
     node.check(&mut bench(lab, flags))?;
     assert!(fs::read_to_string(lab.dir().join("result.svg"))?.contains("class='bar'"));
     let report: Value = serde_json::from_slice(&fs::read(lab.dir().join("result.json"))?)?;
     let sections = report["sections"].as_array().into_iter().flatten();
     let rows = sections.flat_map(|section| section["rows"].as_array()).flatten();
-    let rows = rows.filter(|row| row["values"][0]["median"].as_f64() > Some(0.0));
+    let rows = rows.filter(|row| row["values"][0]["median"].is_number());
     Ok(rows
         .filter_map(|row| Some(row["subject"].as_str()?.trim_end_matches(" *").into()))
         .collect())
