@@ -4,13 +4,16 @@ CARGO ?= cargo
 AS_ROOT := $(CURDIR)/scripts/as-root
 RUN_AS_ROOT := --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]'
 
-.PHONY: build setup demo test lint simulate bench clean help
+.PHONY: build setup guest demo test lint simulate bench clean help
 
 build: ## Build target/release/pith
 	$(CARGO) build --release -p pith
 
 setup: ## Install the Debian packages that the other targets need
 	scripts/setup
+
+guest: setup ## Fetch the kernel in which the tests run FRR
+	scripts/guest --prepare
 
 demo: ## Run three routers and their hosts in network namespaces
 	$(CARGO) run $(RUN_AS_ROOT) --release -p pith -- demo

@@ -6,6 +6,7 @@
 
 pub mod bfd;
 pub mod bootstrap;
+mod border;
 mod cache;
 pub mod cbt;
 pub mod daemon;

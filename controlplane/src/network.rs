@@ -51,6 +51,8 @@ pub struct Path {
     pub port: Option<PortId>,
     /// The next router; `None` when the destination is on the link.
     pub gateway: Option<Ipv4Addr>,
+    /// The route's metric.
+    pub metric: u32,
 }
 
 /// A router on one of our links.
@@ -186,6 +188,26 @@ impl Network {
     pub fn tree_hops(&self, destination: Ipv4Addr) -> Vec<Neighbor> {
         let hops = self.hops(Table::Multicast, destination);
         hops.or_else(|| self.hops(Table::Unicast, destination)).unwrap_or_default()
+    }
+
+    /// The metric of the best route that a tree may take towards `destination`.
+    pub fn tree_metric(&self, destination: Ipv4Addr) -> u32 {
+        let best =
+            |table| covering(destination.into()).find_map(|it| self.routes.get(&(table, it)));
+        let paths = best(Table::Multicast).or_else(|| best(Table::Unicast));
+        paths.and_then(|paths| paths.first()).map_or(u32::MAX, |path| path.metric)
+    }
+
+    /// Every route that trees follow, with the port of its best path.
+    pub fn tree_routes(&self) -> BTreeMap<Ipv4Net, Option<PortId>> {
+        let is_hidden =
+            |prefix| covering(prefix).any(|it| self.routes.contains_key(&(Table::Multicast, it)));
+        let has_two =
+            self.routes.last_key_value().is_some_and(|(key, _)| key.0 == Table::Multicast);
+        let routes = self.routes.iter().filter(|((table, prefix), _)| {
+            *table == Table::Multicast || !(has_two && is_hidden(*prefix))
+        });
+        routes.map(|((_, prefix), paths)| (*prefix, paths.first().and_then(|it| it.port))).collect()
     }
 
     /// The next hop of unicast towards `destination`.

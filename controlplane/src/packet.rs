@@ -36,6 +36,16 @@ pub struct Packet {
 }
 
 impl Packet {
+    /// A packet for the kernel to route.
+    pub fn routed(
+        protocol: Protocol,
+        source: Ipv4Addr,
+        destination: Ipv4Addr,
+        payload: Vec<u8>,
+    ) -> Self {
+        Self { protocol, port: None, source, destination, ttl: 64, payload }
+    }
+
     /// A packet for one link alone.
     pub fn on_link(
         protocol: Protocol,

@@ -116,6 +116,14 @@ pub struct Cbt {
     pub originations: Vec<Origination>,
 }
 
+impl Cbt {
+    /// The configured cores, and the address that this router offers as one.
+    pub fn possible_cores(&self) -> impl Iterator<Item = Ipv4Addr> {
+        let candidate = self.bootstrap.as_ref().and_then(|bootstrap| bootstrap.candidate_core);
+        self.cores.iter().map(|core| core.address).chain(candidate)
+    }
+}
+
 /// A version of CBT. The two do not interoperate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Version {

@@ -7,7 +7,7 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
@@ -35,8 +35,16 @@ impl Words {
         if !seals.contains(SealFlag::F_SEAL_SHRINK) {
             return Err(io::Error::other("the memory is not sealed against shrinking"));
         }
-        let map = MmapOptions::new().populate().map_raw(file)?;
+        let map = MmapOptions::new().map_raw(file)?;
         Ok(Self { span: 0..map.len() / size_of::<u64>(), map: Arc::new(map) })
+    }
+
+    /// Brings in the pages of all but the last `spared` words, so that their first use costs no
+    /// fault. Where the kernel cannot, they come as they are used.
+    pub fn populate(&self, spared: usize) {
+        let [start, length] = [self.span.start, self.span.len().saturating_sub(spared)];
+        let word = size_of::<u64>();
+        let _ = self.map.advise_range(Advice::PopulateWrite, start * word, length * word);
     }
 
     /// Takes the first `count` words off the front, if there are that many.

@@ -1,8 +1,8 @@
 //! The layout of the shared memory.
 //!
 //! In order: a header (magic number, layout version, port count, worker count), the update ring,
-//! a counter block for what the kernel counts, and for each worker a frame ring, a counter block,
-//! a signal ring and its meters.
+//! a counter block for what the kernel counts, and for each worker a frame ring, a counter block
+//! and a signal ring. Each worker's meters come last.
 
 use std::fs::File;
 use std::io;
@@ -83,16 +83,18 @@ impl Region {
     }
 
     fn carve(file: File, mut rest: Words, ports: usize, worker_count: u64) -> Option<Self> {
+        rest.populate(Meter::COUNT.checked_mul(usize::try_from(worker_count).ok()?)?);
         let updates = Ring::new(rest.take(ring::footprint(UPDATE_RING_WORDS))?)?;
         let kernel = Counters(rest.take(ports * PORT_WORDS)?);
         let (mut frames, mut workers) = (Vec::new(), Vec::new());
-        let (mut signals, mut meters) = (Vec::new(), Vec::new());
+        let mut signals = Vec::new();
         for _ in 0..worker_count {
             frames.push(Ring::new(rest.take(ring::footprint(FRAME_RING_WORDS))?)?);
             workers.push(Counters(rest.take(ports * PORT_WORDS)?));
             signals.push(Ring::new(rest.take(ring::footprint(SIGNAL_RING_WORDS))?)?);
-            meters.push(Meters(rest.take(Meter::COUNT)?));
         }
+        let meters =
+            workers.iter().map(|_| rest.take(Meter::COUNT).map(Meters)).collect::<Option<_>>()?;
         Some(Self { file, ports, updates, frames, signals, meters, kernel, workers })
     }
 

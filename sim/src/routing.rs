@@ -80,9 +80,11 @@ impl Sim {
         let old = std::mem::replace(&mut node.routes, new.clone());
         self.narrate(|| format!("r{router} routes {new:?}"));
         let changes = old.keys().chain(new.keys()).map(|destination| {
-            let path = new
-                .get(destination)
-                .map(|hop| Path { port: Some(hop.port), gateway: Some(hop.address) });
+            let path = new.get(destination).map(|hop| Path {
+                port: Some(hop.port),
+                gateway: Some(hop.address),
+                metric: 0,
+            });
             Change::Route(
                 Table::Unicast,
                 Topology::loopback(*destination).into(),

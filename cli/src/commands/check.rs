@@ -2,19 +2,27 @@
 
 use std::io::{self, Write};
 
+use pith_controlplane::settings::Routing;
+
 use super::ConfigFile;
 use crate::config::Config;
 
 /// Reads the configuration and says what it holds.
 pub fn run(file: &ConfigFile) -> anyhow::Result<()> {
     let Config { controlplane, dataplane } = Config::load(&file.path)?;
-    let parts = [
+    for warning in super::placement::check(&controlplane)? {
+        eprintln!("warning: {warning}");
+    }
+    let mut parts = vec![
         count(controlplane.interfaces.len(), "interface"),
         count(dataplane.workers.len().max(1), "worker"),
         format!("CBT version {}", controlplane.cbt.version as u8),
         count(controlplane.cbt.cores.len(), "configured core"),
         count(controlplane.static_routes.len(), "static route"),
     ];
+    if controlplane.speaks(Routing::Pim) {
+        parts.push(count(controlplane.pim.rps.len(), "configured RP"));
+    }
     Ok(writeln!(io::stdout(), "{} is valid: {}", file.path.display(), parts.join(", "))?)
 }
 

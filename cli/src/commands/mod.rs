@@ -4,6 +4,7 @@ mod bench;
 mod check;
 mod demo;
 mod generate;
+mod placement;
 mod plane;
 mod run;
 mod show;

@@ -30,6 +30,11 @@ pub fn dataplane(arguments: &Arguments) -> Result<()> {
 /// Runs the control plane.
 pub fn controlplane(arguments: &Arguments) -> Result<()> {
     let (stop, config) = prepare(arguments)?;
+    // The core's address may be yet to come, so this is no reason to refuse to start.
+    let warnings = super::placement::check(&config.controlplane);
+    for warning in warnings.unwrap_or_else(|error| vec![error.to_string()]) {
+        log::warn!("{warning}");
+    }
     Ok(pith_controlplane::daemon::run(&config.controlplane, stop.as_fd())?)
 }
 

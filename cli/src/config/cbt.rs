@@ -10,15 +10,6 @@ use pith_controlplane::settings::{Cbt, CbtTimers, Core, Interface, Version};
 use super::{Result, Table, Value, originations};
 
 const KEYS: &[&str] = &["version", "core", "timers", "bootstrap", "join", "prune"];
-const BOOTSTRAP_KEYS: &[&str] = &[
-    "candidate_bsr",
-    "bsr_priority",
-    "hash_mask_len",
-    "candidate_core",
-    "core_priority",
-    "groups",
-    "interval",
-];
 const LONGEST_TIMER: Duration = Duration::from_hours(24);
 /// A candidate's holdtime, 2.5 intervals, travels as 16 bits of seconds.
 const LONGEST_BOOTSTRAP_INTERVAL: Duration = Duration::from_hours(7);
@@ -32,22 +23,24 @@ pub fn read(root: &Table<'_>, interfaces: &[Interface]) -> Result<Cbt> {
     };
     let mut cbt = Cbt {
         version,
-        cores: cores(&table)?,
+        cores: cores(&table, "core")?,
         timers: timers(&table, version)?,
-        bootstrap: table.read("bootstrap", bootstrap)?,
+        bootstrap: table.read("bootstrap", |value| bootstrap(value, "core"))?,
         originations: Vec::new(),
     };
     cbt.originations = originations::read(&table, &cbt, interfaces)?;
     Ok(cbt)
 }
 
-fn cores(cbt: &Table<'_>) -> Result<Vec<Core>> {
+/// Reads the cores, or the RPs: `noun` is their key.
+pub fn cores(protocol: &Table<'_>, noun: &str) -> Result<Vec<Core>> {
     let (mut cores, mut seen) = (Vec::new(), BTreeMap::new());
-    for table in cbt.tables("core", &["groups", "address"])? {
+    for table in protocol.tables(noun, &["groups", "address"])? {
         let groups = table.require("groups", "a prefix such as \"239.0.0.0/8\"")?.groups()?;
-        let address = table.require("address", "the core's address")?.unicast()?;
+        let address = table.require("address", &format!("the {noun}'s address"))?.unicast()?;
         if let Some(first) = seen.insert(groups, table.clone()) {
-            let problem = format!("{groups} already has a core, at line {}", first.line());
+            let one = if noun == "rp" { "an RP" } else { "a core" };
+            let problem = format!("{groups} already has {one}, at line {}", first.line());
             return Err(table.blame("groups", problem));
         }
         cores.push(Core { groups, address });
@@ -75,15 +68,26 @@ fn timers(cbt: &Table<'_>, version: Version) -> Result<CbtTimers> {
     Ok(timers)
 }
 
-fn bootstrap(value: &Value<'_>) -> Result<bootstrap::Settings> {
-    let table = value.table(BOOTSTRAP_KEYS)?;
+/// Reads the settings for the discovery of cores, or of RPs: `noun` is part of two keys.
+pub fn bootstrap(value: &Value<'_>, noun: &str) -> Result<bootstrap::Settings> {
+    let (candidate, priority) = (&format!("candidate_{noun}"), &format!("{noun}_priority"));
+    let keys = [
+        "candidate_bsr",
+        "bsr_priority",
+        "hash_mask_len",
+        candidate,
+        priority,
+        "groups",
+        "interval",
+    ];
+    let table = value.table(&keys)?;
     let mut settings = bootstrap::Settings {
         candidate_bsr: table.read("candidate_bsr", Value::unicast)?,
-        candidate_core: table.read("candidate_core", Value::unicast)?,
+        candidate_core: table.read(candidate, Value::unicast)?,
         ..Default::default()
     };
     table.set("bsr_priority", &mut settings.bsr_priority, |it| it.number(0..=255))?;
-    table.set("core_priority", &mut settings.core_priority, |it| it.number(0..=255))?;
+    table.set(priority, &mut settings.core_priority, |it| it.number(0..=255))?;
     table.set("hash_mask_len", &mut settings.hash_mask_len, |it| it.number(0..=32))?;
     table.set("interval", &mut settings.interval, |it| it.duration(LONGEST_BOOTSTRAP_INTERVAL))?;
     table.set("groups", &mut settings.groups, |value| match value.set(Value::groups)? {

@@ -7,12 +7,13 @@ use pith_controlplane::{bfd, igmp};
 use pith_ipc::PortId;
 
 use super::tree::suggest;
-use super::{Result, Table, UNSUPPORTED, Value};
+use super::{Result, Table, Value};
 
 const KEYS: &[&str] = &[
     "name",
     "protocol",
     "hello_preference",
+    "dr_priority",
     "multicast",
     "bfd",
     "igmp_version",
@@ -58,11 +59,24 @@ fn read_one(table: &Table<'_>, igmp: &igmp::Settings) -> Result<Interface> {
     table.set("protocol", &mut interface.protocol, protocol)?;
     // RFC 2189, 4.1: preference 0 is what the elected DR announces.
     table.set("hello_preference", &mut interface.hello_preference, |it| it.number(1..=255))?;
+    table.set("dr_priority", &mut interface.dr_priority, |it| it.number(0..=u32::MAX))?;
     table.set("multicast", &mut interface.multicast, Value::flag)?;
     table.set("bfd", &mut interface.bfd, bfd)?;
     interface.igmp = super::igmp::read_interface(table, igmp)?;
     if interface.protocol == Routing::None && interface.bfd.is_some() {
         return Err(table.blame("bfd", "watches routers, but protocol = \"none\" has only hosts"));
+    }
+    let is_pim = interface.protocol == Routing::Pim;
+    let (key, problem) = match is_pim {
+        true => ("hello_preference", "is for CBT; PIM elects its DR by dr_priority"),
+        false => {
+            ("dr_priority", "is for protocol = \"pim\"; CBT elects its DR by hello_preference")
+        }
+    };
+    if table.get(key).is_some() {
+        return Err(table.blame(key, problem));
+    } else if is_pim && !interface.multicast {
+        return Err(table.blame("multicast", "PIM needs a link with multicast"));
     }
     Ok(interface)
 }
@@ -78,10 +92,7 @@ fn device_name<'a>(value: &Value<'a>) -> Result<&'a str> {
 }
 
 fn protocol(value: &Value<'_>) -> Result<Routing> {
-    if value.choice(&[("pim", ())]).is_ok() {
-        return Err(value.error(format!("\"pim\" is {UNSUPPORTED}")));
-    }
-    value.choice(&[("cbt", Routing::Cbt), ("none", Routing::None)])
+    value.choice(&[("cbt", Routing::Cbt), ("pim", Routing::Pim), ("none", Routing::None)])
 }
 
 fn bfd(value: &Value<'_>) -> Result<Option<bfd::Settings>> {

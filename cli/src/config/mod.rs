@@ -5,6 +5,7 @@ mod cbt;
 mod igmp;
 mod interfaces;
 mod originations;
+mod pim;
 mod routes;
 mod source;
 #[cfg(test)]
@@ -30,11 +31,12 @@ const KEYS: &[&str] = &[
     "interface",
     "igmp",
     "cbt",
+    "pim",
     "static_route",
     "dataplane",
 ];
 /// Keys that are set aside for features to come.
-const RESERVED: &[&str] = &["pim", "lis", "metrics"];
+const RESERVED: &[&str] = &["lis", "metrics"];
 const UNSUPPORTED: &str = "not supported by this release";
 /// What a socket's address leaves for the directory, beside `/controlplane.sock`.
 const MAX_RUN_DIR_BYTES: usize = 89;
@@ -69,13 +71,14 @@ impl Config {
         let controlplane = Settings {
             run_dir: dataplane.run_dir.clone(),
             cbt: cbt::read(&root, &interfaces)?,
-            pim: Default::default(),
+            pim: pim::read(&root, &igmp)?,
             static_routes: routes::read(&root, &interfaces)?,
             multicast_table: root.read("multicast_table", routes::kernel_table)?,
             max_groups: dataplane.max_groups,
             interfaces,
             igmp,
         };
+        pim::check_border(&root, &controlplane)?;
         let routes = controlplane.static_routes.len();
         if routes > dataplane.max_groups {
             let problem = format!("expected room for the {routes} static routes");

@@ -53,7 +53,10 @@ fn every_example_is_valid() {
 #[test]
 fn the_reference_names_every_timer() {
     let reference = include_str!("../../../docs/configuration.md");
-    for name in pith_controlplane::settings::CbtTimers::NAMES {
+    for name in pith_controlplane::settings::CbtTimers::NAMES
+        .iter()
+        .chain(pith_controlplane::pim::Timers::NAMES)
+    {
         assert!(reference.contains(&format!("| `{name}` |")), "{name}");
     }
 }
@@ -98,14 +101,21 @@ fn an_error_names_file_line_key_and_expectation() {
         protocl = 'cbt' => 6: interface.protocl: unknown key; did you mean protocol?
         run_dir = '/run' => 6: interface.run_dir: unknown key; expected one of name,
         protocol = 'dvmrp' => 6: interface.protocol: expected one of "cbt", "none", found 'dvmrp'
-        protocol = 'PIM' => 6: interface.protocol: "pim" is not supported by this release
+        protocol = 'PIM' => 1: interface: with both cbt and pim interfaces this is a border router
+        protocol = 'pim';multicast = false => 7: interface.multicast: PIM needs
+        protocol = 'pim';hello_preference = 1 => 7: interface.hello_preference: is for CBT
+        dr_priority = 1 => 6: interface.dr_priority: is for protocol = "pim"
         hello_preference = 0 => 6: interface.hello_preference: expected a whole number from 1 to 255, found 0
         bfd = 'yes' => 6: interface.bfd: expected true or false
         static_joins = [;'232.1.1.1'] => 7: interface.static_joins: expected sources
         [[interface]];name = 'a' => 7: interface.name: a is already configured at line 1
         [[interface]];name = 'eth0:1' => 7: interface.name: expected a device's name
         [[interface]];multicast = true => 6: interface.name: missing; expected a device's name
-        [[pim.rp]] => 6: pim: not supported by this release
+        [[lis]] => 6: lis: not supported by this release
+        [[pim.rp]];groups = '232.1.0.0/16';address = '10.0.0.1' => 7: pim.rp.groups: 232.0.0.0/8 is source-specific
+        [pim];spt_switch = 'later' => 7: pim.spt_switch: expected
+        [pim.timers];register_probe_time = '30s' => 7: pim.timers.register_probe_time: expected less than half
+        [pim.bootstrap];candidate_core = '10.0.0.1' => 7: pim.bootstrap.candidate_core:
         [[lis]] => 6: lis: not supported by this release
         [metrics] => 6: metrics: not supported by this release
         [cbt];version = 1 => 7: cbt.version: expected a whole number from 2 to 3

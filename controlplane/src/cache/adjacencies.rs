@@ -12,13 +12,14 @@ use crate::network::{Neighbor, Network};
 pub enum Hop {
     Peer(Neighbor),
     Tunnel(Ipv4Addr),
+    Register(Ipv4Addr),
 }
 
 impl Hop {
     fn resolve(self, network: &Network) -> (Option<Neighbor>, Option<Adjacency>) {
         let next = match self {
             Self::Peer(peer) => Some(peer),
-            Self::Tunnel(remote) => network.unicast_hop(remote),
+            Self::Tunnel(remote) | Self::Register(remote) => network.unicast_hop(remote),
         };
         let adjacency = next.and_then(|next| {
             let (port, mac) = (next.port, network.mac(next)?);
@@ -26,6 +27,9 @@ impl Hop {
                 Self::Peer(_) => Adjacency::Peer { port, mac },
                 Self::Tunnel(remote) => {
                     Adjacency::Tunnel { port, mac, local: network.address(port)?, remote }
+                }
+                Self::Register(remote) => {
+                    Adjacency::Register { port, mac, local: network.address(port)?, remote }
                 }
             })
         });
@@ -51,6 +55,10 @@ pub struct Adjacencies {
     unresolved: BTreeSet<Neighbor>,
 }
 
+fn is_adjacency(link: LinkId) -> bool {
+    link.port().is_none() && link != LinkId::REGISTER
+}
+
 /// The adjacencies in an entry, once for each mention.
 pub fn named_by(entry: &Entry) -> impl Iterator<Item = LinkId> {
     let tunnel = if let Senders::Tunnel(link) = entry.senders { Some(link) } else { None };
@@ -60,18 +68,17 @@ pub fn named_by(entry: &Entry) -> impl Iterator<Item = LinkId> {
         .chain(&entry.outputs)
         .copied()
         .chain(tunnel)
-        .filter(|link| link.port().is_none())
+        .filter(|link| is_adjacency(*link))
 }
 
 impl Adjacencies {
-    /// A hop's number, and whether it is new; `None` if all 64,512 are taken.
+    /// A hop's number, and whether it is new; `None` if all 64,511 are taken.
     pub fn number(&mut self, network: &Network, hop: Hop) -> Option<(LinkId, bool)> {
         if let Some(link) = self.numbers.get(&hop) {
             return Some((*link, false));
         }
         let mut candidates = (1..=u16::MAX).map(|step| LinkId(self.last.wrapping_add(step)));
-        let link =
-            candidates.find(|link| link.port().is_none() && !self.slots.contains_key(link))?;
+        let link = candidates.find(|link| is_adjacency(*link) && !self.slots.contains_key(link))?;
         let (next, adjacency) = hop.resolve(network);
         self.unresolved.extend(next);
         self.slots.insert(link, Slot { hop, next, adjacency, holders: 0 });

@@ -6,44 +6,19 @@
 //! a resynchronisation is just queueing everything.
 
 mod adjacencies;
+mod forwarding;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use hashbrown::HashSet;
 use ipnet::Ipv4Net;
-use pith_ipc::{Entry, Key, LinkId, Port, PortId, Rendezvous, Update};
+use pith_ipc::{Entry, Home, Key, LinkId, Port, PortId, Rendezvous, Update};
 
 use self::adjacencies::{Adjacencies, Hop};
-use crate::network::{Link, Neighbor, Network};
-
-/// A cache entry, as [`Entry`] describes it, with links named by address.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Forwarding {
-    /// The links from which datagrams are taken.
-    pub accept: BTreeSet<Link>,
-    /// The links that get a copy.
-    pub outputs: BTreeSet<Link>,
-    /// What becomes of local senders on other ports.
-    pub senders: Senders,
-    /// The ports on which another router picks the local senders up.
-    pub carried: BTreeSet<PortId>,
-    /// Whether tunnelled datagrams are taken.
-    pub decapsulate: bool,
-}
-
-/// The fate of a local sender whose port is not on the tree.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Senders {
-    /// Dropped.
-    #[default]
-    Drop,
-    /// Put on the tree.
-    Forward,
-    /// Encapsulated to this router.
-    Tunnel(Ipv4Addr),
-}
+pub use self::forwarding::{Forwarding, Senders, Side};
+use crate::network::{Neighbor, Network};
 
 /// A part of the state that one update carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,7 +27,8 @@ enum Item {
     LocalAddresses,
     Port(PortId),
     Adjacency(LinkId),
-    Rendezvous(Ipv4Net),
+    Rendezvous(Side, Ipv4Net),
+    Homes,
     Entry(Key),
     SyncEnd,
 }
@@ -88,7 +64,9 @@ pub struct Cache {
     capacity: usize,
     local: Vec<Ipv4Addr>,
     ports: BTreeMap<PortId, Port>,
-    rendezvous: BTreeMap<Ipv4Net, Rendezvous>,
+    /// By side.
+    rendezvous: [BTreeMap<Ipv4Net, Rendezvous>; 2],
+    homes: Vec<(Ipv4Net, Home)>,
     entries: BTreeMap<Key, Arc<Entry>>,
     /// The entries for which there is no room yet.
     overflow: BTreeMap<Key, Arc<Entry>>,
@@ -119,13 +97,20 @@ impl Cache {
         }
     }
 
-    pub fn set_rendezvous(&mut self, ranges: &BTreeMap<Ipv4Net, Rendezvous>) {
-        for range in ranges.keys().chain(self.rendezvous.keys()) {
-            if ranges.get(range) != self.rendezvous.get(range) {
-                self.backlog.push(Item::Rendezvous(*range), true);
+    pub fn set_rendezvous(&mut self, side: Side, ranges: &BTreeMap<Ipv4Net, Rendezvous>) {
+        let old = std::mem::replace(&mut self.rendezvous[side as usize], ranges.clone());
+        for range in ranges.keys().chain(old.keys()) {
+            if ranges.get(range) != old.get(range) {
+                self.backlog.push(Item::Rendezvous(side, *range), true);
             }
         }
-        self.rendezvous = ranges.clone();
+    }
+
+    pub fn set_homes(&mut self, homes: Vec<(Ipv4Net, Home)>) {
+        if homes != self.homes {
+            self.homes = homes;
+            self.backlog.push(Item::Homes, true);
+        }
     }
 
     /// Follows a change in the kernel's addresses, routes or neighbours.
@@ -154,15 +139,16 @@ impl Cache {
     pub fn set_flows(
         &mut self,
         network: &Network,
+        side: Side,
         group: Ipv4Net,
         flows: BTreeMap<Ipv4Net, Forwarding>,
     ) {
-        let key = |source| Key::Flow { group, source };
+        let key = |source| side.key(group, source);
         let all = key(Ipv4Net::default())..=key(Ipv4Addr::BROADCAST.into());
         let old =
             self.entries.range(all.clone()).chain(self.overflow.range(all)).map(|(key, _)| *key);
         let stale: Vec<Key> = old
-            .filter(|old| !matches!(old, Key::Flow { source, .. } if flows.contains_key(source)))
+            .filter(|old| !matches!(old, Key::Flow { source, .. } | Key::Pim { source, .. } if flows.contains_key(source)))
             .collect();
         for (source, forwarding) in flows.into_iter().rev() {
             self.set(network, key(source), Some(forwarding));
@@ -209,37 +195,14 @@ impl Cache {
 
     /// The one copy of the entry that `forwarding` describes.
     fn share(&mut self, network: &Network, forwarding: Forwarding) -> Arc<Entry> {
-        let mut number = |hop: Hop| {
+        let number = |hop: Hop| {
             let (link, is_new) = self.adjacencies.number(network, hop)?;
             if is_new {
                 self.backlog.push(Item::Adjacency(link), true);
             }
             Some(link)
         };
-        let mut numbers = |links: &BTreeSet<Link>| {
-            let id = |link: &Link| match link.peer {
-                Some(address) => number(Hop::Peer(Neighbor { port: link.port, address })),
-                None => Some(link.port.into()),
-            };
-            links.iter().filter_map(id).collect::<BTreeSet<LinkId>>().into_iter().collect()
-        };
-        let (accept, outputs) = (numbers(&forwarding.accept), numbers(&forwarding.outputs));
-        let senders = match forwarding.senders {
-            Senders::Drop => pith_ipc::Senders::Drop,
-            Senders::Forward => pith_ipc::Senders::Forward,
-            Senders::Tunnel(core) => {
-                number(Hop::Tunnel(core)).map(pith_ipc::Senders::Tunnel).unwrap_or_default()
-            }
-        };
-        let carried = forwarding.carried.into_iter().collect();
-        let entry = Entry {
-            accept,
-            outputs,
-            senders,
-            carried,
-            decapsulate: forwarding.decapsulate,
-            ..Entry::default()
-        };
+        let entry = forwarding.into_entry(number);
         if let Some(shared) = self.shared.get(&entry) {
             return Arc::clone(shared);
         }
@@ -250,11 +213,14 @@ impl Cache {
     /// Queues the whole state for a data plane of `ports` ports about which nothing is known.
     pub fn resynchronise(&mut self, ports: usize) {
         (self.backlog, self.installed) = (Backlog::default(), 0);
-        let items = [Item::SyncBegin, Item::LocalAddresses]
+        let ranges = |side: Side| {
+            self.rendezvous[side as usize].keys().map(move |it| Item::Rendezvous(side, *it))
+        };
+        let items = [Item::SyncBegin, Item::LocalAddresses, Item::Homes]
             .into_iter()
             .chain(self.adjacencies.links().map(Item::Adjacency))
             .chain(self.entries.keys().rev().copied().map(Item::Entry))
-            .chain(self.rendezvous.keys().copied().map(Item::Rendezvous))
+            .chain([Side::Cbt, Side::Pim].into_iter().flat_map(ranges))
             .chain((0..ports as u16).map(|port| Item::Port(PortId(port))))
             .chain([Item::SyncEnd]);
         items.for_each(|item| self.backlog.push(item, false));
@@ -269,9 +235,11 @@ impl Cache {
                 (Item::LocalAddresses, _) => Update::LocalAddresses(self.local.clone()),
                 (Item::Port(id), _) => Update::Port(id, self.ports.get(&id).cloned()),
                 (Item::Adjacency(link), _) => Update::Adjacency(link, self.adjacencies.get(link)),
-                (Item::Rendezvous(range), _) => {
-                    Update::Rendezvous(range, self.rendezvous.get(&range).cloned())
+                (Item::Rendezvous(side, range), _) => {
+                    let update = if side == Side::Cbt { Update::Rendezvous } else { Update::Rps };
+                    update(range, self.rendezvous[side as usize].get(&range).cloned())
                 }
+                (Item::Homes, _) => Update::Homes(self.homes.clone()),
                 (Item::Entry(key), held) => {
                     let entry = self.entries.get(&key).map(|entry| Entry::clone(entry));
                     if entry.is_some() && !held && self.installed >= self.capacity {

@@ -82,7 +82,14 @@ impl Cbt {
         carried.retain(|port| !accept.contains(&Link::from(*port)));
         // Version 3 lets a tunnel end at any router on the tree (4.6).
         let decapsulate = parent.is_none() || self.version == Version::V3;
-        Some(Forwarding { accept, outputs, senders: Senders::Forward, carried, decapsulate })
+        Some(Forwarding {
+            accept,
+            outputs,
+            senders: Senders::Forward,
+            carried,
+            decapsulate,
+            ..Forwarding::default()
+        })
     }
 
     /// The children from which `source` is taken, and those to which it is sent.

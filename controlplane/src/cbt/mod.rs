@@ -12,6 +12,7 @@
 //! 2. States whose groups overlap share one parent.
 //! 3. A LAN has one upstream router for such states, which its DR chooses (`lan`).
 
+mod border;
 mod children;
 mod cores;
 mod counter;
@@ -42,7 +43,7 @@ use fastrand::Rng;
 use ipnet::Ipv4Net;
 use pith_ipc::{PortId, Rendezvous};
 
-use self::cores::CoreMap;
+pub(crate) use self::cores::CoreMap;
 pub use self::counter::Counter;
 use self::forest::Forest;
 use self::keepalive::Keepalive;
@@ -58,8 +59,6 @@ use crate::{Packet, Protocol, Tally, Time, Timers};
 
 /// The child of an origination that names no interface.
 const NOWHERE: Link = Link { port: PortId(u16::MAX), peer: None };
-/// The time to live of the one message that crosses routers, the core advertisement.
-const ROUTED_TTL: u8 = 64;
 
 /// What every handler may consult.
 #[derive(Clone, Copy, Debug)]
@@ -120,6 +119,8 @@ pub struct Cbt {
     cores: CoreMap,
     /// Whether the mapping can change, so that routers may disagree on it for a while.
     learns_cores: bool,
+    /// The border routers that are the core in our place.
+    deputies: BTreeMap<Ipv4Addr, Neighbor>,
     routes: BTreeMap<Ipv4Addr, Route>,
     ports: BTreeMap<PortId, Port>,
     forest: Forest,
@@ -144,6 +145,7 @@ impl Cbt {
             pinned_cores: BTreeMap::new(),
             cores: CoreMap::new(&config.cores, BTreeMap::new()),
             learns_cores: config.bootstrap.is_some(),
+            deputies: BTreeMap::new(),
             routes: BTreeMap::new(),
             ports: BTreeMap::new(),
             forest: Forest::default(),
@@ -336,15 +338,7 @@ impl Cbt {
         let message = Message::Advertisement(body);
         for payload in message.encode(self.version, usize::MAX) {
             self.counters.count(Counter::sent(&message));
-            let (protocol, ttl) = (Protocol::Cbt, ROUTED_TTL);
-            self.packets.push_back(Packet {
-                protocol,
-                port: None,
-                source,
-                destination,
-                ttl,
-                payload,
-            });
+            self.packets.push_back(Packet::routed(Protocol::Cbt, source, destination, payload));
         }
     }
 }

@@ -70,7 +70,7 @@ impl Cbt {
 
     pub(super) fn find_route(&self, cx: Context, core: Ipv4Addr) -> Route {
         if cx.network.is_local(core) {
-            return Route::Local;
+            return self.deputies.get(&core).map_or(Route::Local, |deputy| Route::Via(*deputy));
         }
         let speaks_cbt =
             |hop: &Neighbor| self.ports.get(&hop.port).is_some_and(|port| port.speaks_cbt);

@@ -43,6 +43,10 @@ pub enum Topic {
     Neighbors,
     /// A list of [`status::Core`](crate::status::Core).
     Cores,
+    /// The same, of PIM's RPs.
+    Rps,
+    /// A list of [`status::Border`](crate::status::Border).
+    Borders,
     /// A map from each counter's name to its value.
     Counters,
 }
@@ -151,6 +155,8 @@ fn serve(client: &UnixStream, mailbox: &Mailbox) -> io::Result<()> {
         Topic::Members => reply(client, &ask(mailbox, |it| it.router.members(it.now()))?),
         Topic::Neighbors => reply(client, &ask(mailbox, |it| it.router.neighbors(it.now()))?),
         Topic::Cores => reply(client, &ask(mailbox, |it| it.router.cores(it.now()))?),
+        Topic::Rps => reply(client, &ask(mailbox, |it| it.router.rps(it.now()))?),
+        Topic::Borders => reply(client, &ask(mailbox, |it| it.router.borders())?),
         Topic::Counters => {
             let counters = |it: &Daemon| -> BTreeMap<_, _> {
                 let longest_turn =

@@ -14,7 +14,7 @@ pub const CBT: IpNumber = IpNumber(7);
 /// RFC 2113, 2.1.
 const ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
 
-/// Checks an IGMP or CBT packet, and strips its header, options and padding.
+/// Checks an IGMP, CBT or PIM packet, and strips its header, options and padding.
 pub fn parse(port: Option<PortId>, bytes: &[u8]) -> Result<Packet, Event> {
     let ip = Ipv4Slice::from_slice(bytes).map_err(|_| Event::IpMalformed)?;
     let header = ip.header();

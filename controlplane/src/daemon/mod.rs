@@ -165,6 +165,10 @@ impl Daemon {
         if self.router.poll_timeout().is_some_and(|deadline| deadline <= now) {
             self.router.handle_timeout(now);
         }
+        while let Some(meter) = self.router.poll_meter() {
+            let reading = self.session.as_ref().map_or(0, |session| session.read(meter));
+            self.router.handle_meter(now, meter, reading);
+        }
         self.resume = self.write_updates(now).min(self.send_packets(now));
         if self.session.as_ref().is_some_and(Session::is_broken) {
             self.detach("a ring in the shared memory is damaged")?;
@@ -190,12 +194,16 @@ impl Daemon {
                 let Self { session: Some(session), router, tally, .. } = self else {
                     return Ok(false);
                 };
-                return Ok(session.receive(Share::TURN, |packet| {
+                let more = session.receive(Share::TURN, |packet| {
                     tally.count(Event::ReceivedFromWorkers);
                     deliver(router, tally, now, packet);
-                }));
+                });
+                let signal = |signal| router.handle_signal(now, signal);
+                return Ok(session.receive_signals(Share::TURN, signal) || more);
             }
-            Source::Bfd(_) | Source::Igmp | Source::Cbt => return Ok(self.read_socket(now, source)),
+            Source::Bfd(_) | Source::Igmp | Source::Cbt | Source::Pim => {
+                return Ok(self.read_socket(now, source));
+            }
         }
         Ok(false)
     }
@@ -253,6 +261,7 @@ impl Daemon {
         // What waits in the rings may be hours old, and is no longer what its senders want.
         if let Some(session) = &mut self.session {
             session.receive(Share::BACKLOG, |_| self.tally.count(Event::StaleFrame));
+            session.receive_signals(Share::BACKLOG, drop);
         }
         Ok(())
     }

@@ -8,10 +8,10 @@ use std::{io, thread};
 use log::{error, warn};
 use mio::Registry;
 use mio::unix::SourceFd;
-use pith_ipc::Update;
-use pith_ipc::channel::{ChannelError, FrameReceiver, UpdateSender};
+use pith_ipc::channel::{ChannelError, FrameReceiver, SignalReceiver, UpdateSender};
 use pith_ipc::ring::RingError;
 use pith_ipc::session::{Client, SessionError};
+use pith_ipc::{Meter, Signal, Update};
 
 use super::event::Event;
 use super::mail::{Mail, Mailbox};
@@ -61,6 +61,7 @@ pub struct Session {
     client: Client,
     updates: UpdateSender,
     frames: Vec<FrameReceiver>,
+    signals: Vec<SignalReceiver>,
     /// The update for which the ring had no room.
     held: Option<Update>,
     /// Whether a ring has been found damaged, so that only a new session can be trusted.
@@ -81,7 +82,8 @@ impl Session {
             .map_err(|error| Error::System("poll the data plane", error))?;
         let region = &client.shared.region;
         let updates = UpdateSender::new(region, client.shared.updates_bell.clone());
-        Ok(Self { updates, frames: FrameReceiver::all(region), client, held: None, broken: false })
+        let (frames, signals) = (FrameReceiver::all(region), SignalReceiver::all(region));
+        Ok(Self { updates, frames, signals, client, held: None, broken: false })
     }
 
     /// Ends the session. The data plane may still hold the bell, which would keep it registered.
@@ -126,6 +128,27 @@ impl Session {
             more = true;
         }
         more
+    }
+
+    /// The same for signals, which ring the frames' bell and so are taken after them.
+    pub fn receive_signals(&mut self, share: Share, mut take: impl FnMut(Signal)) -> bool {
+        let mut more = false;
+        for ring in &mut self.signals {
+            let mut share = share;
+            while share.remains()
+                && let Ok(Some(signal)) = ring.receive().inspect_err(|_| self.broken = true)
+            {
+                share.spend(size_of::<Signal>());
+                take(signal);
+            }
+            more |= !share.remains();
+        }
+        more
+    }
+
+    /// What the workers have counted on a meter.
+    pub fn read(&self, meter: Meter) -> u64 {
+        self.client.shared.region.meter(meter)
     }
 
     /// Writes up to `budget` updates, and rings once.

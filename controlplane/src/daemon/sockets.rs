@@ -1,8 +1,8 @@
 //! The kernel's sockets: all control packets leave by them, and some arrive.
 //!
 //! Each port sends through a raw socket of its own, so packets that wait for a stalled queue or a
-//! silent neighbour fill only that port's buffer. IGMP and CBT normally arrive through the workers;
-//! two more raw sockets take what XDP leaves to the kernel, and CBT on devices that are not ports.
+//! silent neighbour fill only that port's buffer. IGMP, CBT and PIM normally arrive through the
+//! workers; a raw socket for each takes what XDP leaves to the kernel, and what comes by other devices.
 //!
 //! BFD arrives by a UDP socket bound to each interface that has it on. A routing daemon that binds
 //! port 3784 with `SO_REUSEADDR`, as BIRD does, keeps its own BFD on all the other interfaces.
@@ -26,6 +26,7 @@ use super::event::Event;
 use super::ip;
 use super::source::Source;
 use crate::network::Device;
+use crate::pim::wire::ALL_PIM_ROUTERS;
 use crate::settings::{Interface, Routing};
 use crate::{Packet, Protocol};
 
@@ -42,6 +43,8 @@ const ALL_CBT_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 15);
 pub struct Sockets {
     igmp: Socket,
     cbt: Socket,
+    /// Only where some interface speaks PIM.
+    pim: Option<Socket>,
     /// For packets that the kernel is to route.
     routed: Socket,
     /// For the queries of a port without an address, where the kernel has packet sockets.
@@ -78,9 +81,11 @@ impl Sockets {
             bfd: None,
             problem: None,
         };
+        let speaks_pim = interfaces.iter().any(|interface| interface.protocol == Routing::Pim);
         Ok(Self {
             igmp: receiver(IpNumber::IGMP, Source::Igmp)?,
             cbt: receiver(ip::CBT, Source::Cbt)?,
+            pim: speaks_pim.then(|| receiver(IpNumber::PIM, Source::Pim)).transpose()?,
             routed: sender()?,
             unnumbered: Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None).ok(),
             ports: interfaces.iter().map(port).collect(),
@@ -151,6 +156,7 @@ impl Sockets {
         let socket = match source {
             Source::Igmp => &self.igmp,
             Source::Cbt => &self.cbt,
+            Source::Pim => self.pim.as_ref()?,
             Source::Bfd(port) => self.ports.get(port.index())?.bfd.as_ref()?,
             _ => return None,
         };
@@ -237,7 +243,12 @@ fn sender() -> io::Result<Socket> {
 fn port_sender(ifindex: u32, protocol: Routing) -> io::Result<Socket> {
     let socket = sender()?;
     socket.bind_device_by_index_v4(NonZeroU32::new(ifindex))?;
-    for group in IGMP_GROUPS.iter().chain((protocol == Routing::Cbt).then_some(&ALL_CBT_ROUTERS)) {
+    let routers = match protocol {
+        Routing::Cbt => Some(ALL_CBT_ROUTERS),
+        Routing::Pim => Some(ALL_PIM_ROUTERS),
+        Routing::None => None,
+    };
+    for group in IGMP_GROUPS.iter().chain(&routers) {
         socket.join_multicast_v4_n(group, &InterfaceIndexOrAddress::Index(ifindex))?;
     }
     Ok(socket)

@@ -24,10 +24,19 @@ pub enum Source {
     Igmp,
     /// The raw socket for CBT.
     Cbt,
+    /// The raw socket for PIM.
+    Pim,
 }
 
-const SINGLE: [Source; 6] =
-    [Source::Stop, Source::Mail, Source::Session, Source::Frames, Source::Igmp, Source::Cbt];
+const SINGLE: [Source; 7] = [
+    Source::Stop,
+    Source::Mail,
+    Source::Session,
+    Source::Frames,
+    Source::Igmp,
+    Source::Cbt,
+    Source::Pim,
+];
 
 impl Source {
     /// Has `fd` wake the loop as this source, once each time that more arrives.

@@ -93,22 +93,26 @@ impl Timers {
         }
     }
 
-    /// Why these timers cannot work together, if they cannot.
-    pub fn problem(&self) -> Option<&'static str> {
-        let longest_period = Duration::from_secs(18_000);
-        if self.hello_period.max(self.join_prune_period) > longest_period {
-            Some("hello_period and join_prune_period must be at most 5h, to fit a holdtime")
-        } else if self.propagation_delay.as_millis() > 0x7fff {
-            Some("propagation_delay must be at most 32767ms, to fit a Hello")
-        } else if self.override_interval.as_millis() > 0xffff {
-            Some("override_interval must be at most 65535ms, to fit a Hello")
-        } else if self.assert_override_interval >= self.assert_time {
-            Some("assert_override_interval must be less than assert_time")
-        } else if self.register_probe_time >= self.register_suppression_time / 2 {
-            Some("register_probe_time must be less than half of register_suppression_time")
-        } else {
-            None
-        }
+    /// A timer that cannot work as it is, and why.
+    pub fn problem(&self) -> Option<(&'static str, &'static str)> {
+        let (period, fits) = (Duration::from_hours(5), "expected at most 5h, to fit a holdtime");
+        let rules = [
+            (self.hello_period <= period, "hello_period", fits),
+            (self.join_prune_period <= period, "join_prune_period", fits),
+            (self.propagation_delay.as_secs() < 32, "propagation_delay", "expected less than 32s"),
+            (self.override_interval.as_secs() < 65, "override_interval", "expected less than 65s"),
+            (
+                self.assert_override_interval < self.assert_time,
+                "assert_override_interval",
+                "expected less than assert_time",
+            ),
+            (
+                self.register_probe_time < self.register_suppression_time / 2,
+                "register_probe_time",
+                "expected less than half of register_suppression_time",
+            ),
+        ];
+        rules.into_iter().find(|(holds, ..)| !holds).map(|(_, name, problem)| (name, problem))
     }
 
     /// `RP_Keepalive_Period`, or `Keepalive_Period` if that is longer.

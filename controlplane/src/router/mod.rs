@@ -2,28 +2,36 @@
 //!
 //! A report becomes a cache update in a straight line. [`Router::handle_packet`] gives it to IGMP,
 //! whose event tells CBT of the member; CBT settles the tree and says that its forwarding has
-//! changed; the new entries go into the [`Cache`], and out of [`Router::poll_update`].
+//! changed; the new entries go into the [`Cache`], and out of [`Router::poll_update`]. On a PIM
+//! interface PIM takes CBT's place. `alerts` joins the two on a border router.
 
+mod alerts;
+mod entries;
 mod pacer;
 mod report;
 mod static_routes;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
 
 use fastrand::Rng;
-use pith_ipc::{Key, Port, PortId, Update};
+use ipnet::Ipv4Net;
+use pith_ipc::{Meter, Port, PortId, Signal, Update};
 
 use self::pacer::Pacer;
 pub use self::report::Cursor;
 use self::static_routes::StaticRoutes;
 use crate::bfd::{self, Bfd};
 use crate::bootstrap::{self, Bootstrap, Transmit};
-use crate::cache::Cache;
+use crate::border::{Border, Crossing, Role};
+use crate::cache::{Cache, Side};
 use crate::cbt::scope::Groups;
 use crate::cbt::{self, Cbt, Context};
 use crate::igmp::{self, Igmp};
 use crate::network::{Change, Neighbor, Network};
-use crate::settings::Settings;
+use crate::pim::Pim;
+use crate::pim::wire::Channel;
+use crate::settings::{Routing, Settings};
 use crate::{Packet, Protocol, Time};
 
 /// The whole control plane, without its I/O.
@@ -35,7 +43,20 @@ pub struct Router {
     cbt: Cbt,
     bootstrap: Option<Bootstrap>,
     bfd: Bfd,
-    static_routes: StaticRoutes,
+    pim: Pim,
+    speaks_pim: bool,
+    /// The side of the cache that each port is on.
+    sides: Vec<Side>,
+    /// The RPs that have an entry.
+    rps: BTreeSet<Ipv4Addr>,
+    border: Border,
+    /// The outcome of the border's elections, as the entries and the protocols know it.
+    roles: BTreeMap<Ipv4Addr, Role>,
+    crossing: Crossing,
+    /// The channels that PIM takes from the CBT side.
+    exports: BTreeSet<Channel>,
+    /// By side.
+    static_routes: [StaticRoutes; 2],
     cache: Cache,
     pacer: Pacer,
     phase: Phase,
@@ -55,6 +76,18 @@ impl Router {
     /// A router that starts with its first [`Self::handle_changes`].
     pub fn new(settings: &Settings, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
+        let speaks_pim = settings.speaks(Routing::Pim);
+        let hosts = if speaks_pim && !settings.is_border() { Side::Pim } else { Side::Cbt };
+        let sides = settings.interfaces.iter().map(|interface| match interface.protocol {
+            Routing::Cbt => Side::Cbt,
+            Routing::Pim => Side::Pim,
+            Routing::None => hosts,
+        });
+        let sides: Vec<Side> = sides.collect();
+        let static_routes = [Side::Cbt, Side::Pim].map(|side| {
+            let routes = settings.static_routes.iter();
+            StaticRoutes::new(routes.filter(|route| sides.get(route.from.index()) == Some(&side)))
+        });
         Self {
             network: Network::default(),
             igmp: Igmp::new(settings),
@@ -65,7 +98,15 @@ impl Router {
                 .as_ref()
                 .map(|config| Bootstrap::new(config, rng.u64(..))),
             bfd: Bfd::new(settings, rng.u64(..)),
-            static_routes: StaticRoutes::new(&settings.static_routes),
+            pim: Pim::new(settings, rng.u64(..)),
+            speaks_pim,
+            sides,
+            rps: BTreeSet::new(),
+            border: Border::new(settings),
+            roles: BTreeMap::new(),
+            crossing: Crossing::default(),
+            exports: BTreeSet::new(),
+            static_routes,
             cache: Cache::new(settings.max_groups),
             pacer: Pacer::default(),
             phase: Phase::Starting,
@@ -79,28 +120,47 @@ impl Router {
             return;
         }
         let (mut ports, mut addresses) = (BTreeSet::new(), self.phase == Phase::Starting);
+        let mut prefixes = BTreeSet::new();
         for change in changes {
             match change {
                 Change::Device(port, _) => drop(ports.insert(port)),
                 Change::LocalAddresses(_) => addresses = true,
+                Change::Route(_, prefix, _) if self.speaks_pim => drop(prefixes.insert(prefix)),
                 Change::Route(..) | Change::Mac(..) => {}
             }
             self.network.apply(change);
         }
+        let reshaped = addresses || !ports.is_empty();
         for port in ports {
             let Some(interface) = self.settings.interfaces.get(port.index()) else { continue };
             self.igmp.set_device(now, port, self.network.device(port));
             self.bfd.set_device(now, port, self.network.device(port));
-            self.cbt.set_port(Context { now, network: &self.network }, port, interface);
-            self.cbt.set_querier(port, self.igmp.is_designated(port));
+            let cx = Context { now, network: &self.network };
+            match self.side(port) {
+                Side::Cbt => self.cbt.set_port(cx, port, interface),
+                Side::Pim => self.pim.set_port(cx, port, interface),
+            }
+            self.follow_querier(port);
             self.refresh_port(port);
         }
         if self.phase == Phase::Starting {
-            let routes: Vec<_> = self.static_routes.groups().collect();
+            let routes: Vec<_> = self.static_routes.iter().flat_map(StaticRoutes::groups).collect();
             routes.into_iter().for_each(|group| self.refresh(now, Groups::Range(group)));
         }
         if addresses {
             self.refresh_cores(now);
+        }
+        if reshaped {
+            self.refresh_footing(now);
+        }
+        if self.speaks_pim && (reshaped || !prefixes.is_empty()) {
+            let cx = Context { now, network: &self.network };
+            prefixes.into_iter().for_each(|prefix| self.pim.handle_routes(cx, prefix));
+            if reshaped {
+                self.pim.handle_addresses(cx);
+                self.refresh_rps(now);
+            }
+            self.refresh_homes();
         }
         self.follow_routes(now);
         self.phase = Phase::Busy;
@@ -124,26 +184,34 @@ impl Router {
             return;
         }
         self.phase = Phase::Busy;
+        let cx = Context { now, network: &self.network };
         match packet.protocol {
             Protocol::Igmp => self.igmp.handle_packet(now, &packet),
-            Protocol::Cbt => {
-                self.cbt.handle_packet(Context { now, network: &self.network }, &packet)
-            }
+            Protocol::Cbt if self.border.handle_packet(cx, &packet) => {}
+            Protocol::Cbt => self.cbt.handle_packet(cx, &packet),
+            Protocol::Pim if self.speaks_pim => self.pim.handle_packet(cx, &packet),
             Protocol::Pim => {}
             Protocol::Bfd => self.bfd.handle_packet(now, &packet),
         }
     }
 
     /// Takes in a worker's signal. As with a packet, [`Self::handle_timeout`] is then due.
-    pub fn handle_signal(&mut self, _now: Time, _signal: pith_ipc::Signal) {}
+    pub fn handle_signal(&mut self, now: Time, signal: Signal) {
+        if self.speaks_pim && !matches!(self.phase, Phase::Starting | Phase::Stopped) {
+            self.phase = Phase::Busy;
+            self.pim.handle_signal(Context { now, network: &self.network }, signal);
+        }
+    }
 
     /// A meter whose reading is wanted. Each must be answered by [`Self::handle_meter`].
-    pub fn poll_meter(&mut self) -> Option<pith_ipc::Meter> {
-        None
+    pub fn poll_meter(&mut self) -> Option<Meter> {
+        self.pim.poll_meter()
     }
 
     /// Takes in a meter's reading, which is zero while there is no data plane.
-    pub fn handle_meter(&mut self, _now: Time, _meter: pith_ipc::Meter, _reading: u64) {}
+    pub fn handle_meter(&mut self, now: Time, meter: Meter, reading: u64) {
+        self.pim.handle_meter(now, meter, reading);
+    }
 
     /// Does what is due.
     pub fn handle_timeout(&mut self, now: Time) {
@@ -155,8 +223,10 @@ impl Router {
         self.run_igmp(now);
         self.take_cbt_events(now);
         self.run_bootstrap(now);
+        self.run_border(now);
         self.cbt.handle_timeout(Context { now, network: &self.network });
         self.take_cbt_events(now);
+        self.run_pim(now);
         self.queue_packets(now);
     }
 
@@ -167,9 +237,12 @@ impl Router {
                 bfd::Event::Failed(neighbor) => {
                     self.network.set_failed(neighbor, true);
                     self.cbt.handle_failure(Context { now, network: &self.network }, neighbor);
+                    self.pim.lose_neighbor(Context { now, network: &self.network }, neighbor);
+                    self.border.handle_failure(neighbor);
                 }
                 bfd::Event::Cleared(neighbor) => self.network.set_failed(neighbor, false),
             }
+            self.pim.handle_routes(Context { now, network: &self.network }, Ipv4Net::default());
             self.follow_routes(now);
         }
     }
@@ -179,11 +252,13 @@ impl Router {
         while let Some(event) = self.igmp.poll_event() {
             match event {
                 igmp::Event::Membership(port, group) => {
-                    self.cbt.set_members(now, port, group, self.igmp.filter(port, group).is_some());
+                    let filter = self.igmp.filter(port, group);
+                    match self.side(port) {
+                        Side::Cbt => self.cbt.set_members(now, port, group, filter.is_some()),
+                        Side::Pim => self.pim.set_members(port, group, filter.as_ref()),
+                    }
                 }
-                igmp::Event::Querier(port) => {
-                    self.cbt.set_querier(port, self.igmp.is_designated(port))
-                }
+                igmp::Event::Querier(port) => self.follow_querier(port),
             }
         }
     }
@@ -199,6 +274,7 @@ impl Router {
             self.cbt
                 .set_learned_cores(Context { now, network: &self.network }, bootstrap.rendezvous());
             self.refresh_cores(now);
+            self.refresh_footing(now);
             self.follow_routes(now);
         }
         self.send_bootstrap(now);
@@ -223,7 +299,7 @@ impl Router {
         let mut promoted = Vec::new();
         while let Some(event) = self.cbt.poll_event() {
             match (event, &mut self.bootstrap) {
-                (cbt::Event::Forwarding(groups), _) => self.refresh(now, groups),
+                (cbt::Event::Forwarding(groups), _) => self.follow_tree(now, groups),
                 (cbt::Event::Designated(port), _) if self.cbt.is_designated(port) => {
                     promoted.push(port)
                 }
@@ -246,33 +322,27 @@ impl Router {
     }
 
     fn queue_packets(&mut self, now: Time) {
-        while let Some(packet) = self.cbt.poll_transmit().or_else(|| self.igmp.poll_transmit()) {
+        while let Some(packet) = (self.border.poll_transmit())
+            .or_else(|| self.cbt.poll_transmit())
+            .or_else(|| self.pim.poll_transmit())
+            .or_else(|| self.igmp.poll_transmit())
+        {
             self.pacer.push(now, packet);
         }
     }
 
-    fn refresh(&mut self, now: Time, groups: Groups) {
-        let filter = |port| self.igmp.filter(port, groups.single()?);
-        let mut flows =
-            self.cbt.forwarding(Context { now, network: &self.network }, groups, filter);
-        match groups {
-            Groups::Core(core) => {
-                self.cache.set(&self.network, Key::Core(core), flows.pop().map(|(_, flow)| flow))
-            }
-            Groups::Range(group) => {
-                let mut flows = BTreeMap::from_iter(flows);
-                self.static_routes.overlay(group, &mut flows);
-                self.cache.set_flows(&self.network, group, flows);
-            }
-        }
+    fn side(&self, port: PortId) -> Side {
+        self.sides.get(port.index()).copied().unwrap_or(Side::Cbt)
     }
 
-    /// Installs the rules for senders whose groups have no tree here.
-    fn refresh_cores(&mut self, now: Time) {
-        let cores: BTreeSet<_> =
-            self.cbt.rendezvous().values().flat_map(|range| range.cores.clone()).collect();
-        cores.into_iter().for_each(|core| self.refresh(now, Groups::Core(core)));
-        self.cache.set_rendezvous(self.cbt.rendezvous());
+    /// Whether we act for a port's members and senders.
+    fn is_designated(&self, port: PortId) -> bool {
+        self.cbt.is_designated(port) || self.pim.is_designated(port)
+    }
+
+    fn follow_querier(&mut self, port: PortId) {
+        self.cbt.set_querier(port, self.igmp.is_designated(port));
+        self.pim.set_querier(port, self.igmp.is_designated(port));
     }
 
     fn refresh_port(&mut self, id: PortId) {
@@ -282,8 +352,8 @@ impl Router {
             mac: device.mac,
             mtu: device.mtu,
             subnets: device.addresses.iter().map(|address| address.subnet).collect(),
-            designated: self.cbt.is_designated(id),
-            pim: false,
+            designated: self.is_designated(id),
+            pim: self.side(id) == Side::Pim,
         });
         self.cache.set_port(id, port);
     }
@@ -291,8 +361,14 @@ impl Router {
     /// When [`Self::handle_timeout`] or [`Self::poll_transmit`] is next needed.
     pub fn poll_timeout(&self) -> Option<Time> {
         let bootstrap = self.bootstrap.as_ref().and_then(Bootstrap::poll_timeout);
-        let protocols =
-            [self.igmp.poll_timeout(), self.cbt.poll_timeout(), self.bfd.poll_timeout(), bootstrap];
+        let protocols = [
+            self.igmp.poll_timeout(),
+            self.cbt.poll_timeout(),
+            self.bfd.poll_timeout(),
+            self.pim.poll_timeout(),
+            self.border.poll_timeout(),
+            bootstrap,
+        ];
         match self.phase {
             Phase::Busy => Some(Time::ZERO),
             Phase::Idle => protocols.into_iter().flatten().chain(self.pacer.deadline()).min(),
@@ -333,8 +409,11 @@ impl Router {
         self.bfd.shutdown(now);
         self.bootstrap.iter_mut().for_each(|bootstrap| bootstrap.shutdown(now));
         self.send_bootstrap(now);
+        self.border.shutdown();
         self.cbt.shutdown(Context { now, network: &self.network });
         self.take_cbt_events(now);
+        self.pim.shutdown(Context { now, network: &self.network });
+        self.take_pim_events(now);
         self.queue_packets(now);
     }
 }

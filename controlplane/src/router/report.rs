@@ -1,23 +1,32 @@
 //! What a router says of itself to `pith show`.
 
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
 use super::Router;
+use crate::bootstrap::Bootstrap;
 use crate::cbt::Context;
 use crate::cbt::scope::{ANY, Groups};
 use crate::network::Device;
-use crate::settings::{Interface, StaticRoute};
+use crate::pim::wire::Channel;
+use crate::settings::{Core, Interface, StaticRoute};
 use crate::{Time, status};
 
 /// Where one page of [`Router::groups_page`] ended.
 #[derive(Clone, Copy, Debug)]
-pub struct Cursor(Groups);
+pub struct Cursor(Place);
+
+#[derive(Clone, Copy, Debug)]
+enum Place {
+    Cbt(Groups),
+    Pim(Channel),
+}
 
 impl Router {
-    fn ports(&self) -> impl Iterator<Item = (PortId, &Interface)> {
+    pub(super) fn ports(&self) -> impl Iterator<Item = (PortId, &Interface)> {
         (0..).map(PortId).zip(&self.settings.interfaces)
     }
 
@@ -48,8 +57,9 @@ impl Router {
                 dr: self
                     .cbt
                     .dr(port)
-                    .or(self.network.address(port).filter(|_| self.cbt.is_designated(port))),
-                is_dr: self.cbt.is_designated(port),
+                    .or(self.pim.dr(port))
+                    .or(self.network.address(port).filter(|_| self.is_designated(port))),
+                is_dr: self.is_designated(port),
                 querier: self.igmp.querier(port),
             }
         };
@@ -70,11 +80,20 @@ impl Router {
         let routes = self.settings.static_routes.iter().filter(|_| after.is_none());
         let mut rows: Vec<status::Group> = routes.map(|route| self.static_route(route)).collect();
         let mut cursor = None;
-        let mut trees =
-            self.cbt.groups(&self.settings.interfaces, after.map(|Cursor(groups)| groups));
-        for (groups, states) in trees.by_ref().take(limit.max(1)) {
+        let (in_cbt, in_pim) = match after {
+            None => (Some(None), None),
+            Some(Cursor(Place::Cbt(groups))) => (Some(Some(groups)), None),
+            Some(Cursor(Place::Pim(channel))) => (None, Some(channel)),
+        };
+        let (interfaces, cx) =
+            (&self.settings.interfaces, Context { now: Time::ZERO, network: &self.network });
+        let cbt = in_cbt.into_iter().flat_map(|after| self.cbt.groups(interfaces, after));
+        let pim =
+            self.pim.groups(cx, interfaces, in_pim).map(|(it, row)| (Place::Pim(it), vec![row]));
+        let mut trees = cbt.map(|(it, rows)| (Place::Cbt(it), Vec::from_iter(rows))).chain(pim);
+        for (place, states) in trees.by_ref().take(limit.max(1)) {
             rows.extend(states);
-            cursor = Some(Cursor(groups));
+            cursor = Some(Cursor(place));
         }
         (rows, trees.next().and(cursor))
     }
@@ -98,11 +117,12 @@ impl Router {
             .collect()
     }
 
-    /// The routers that CBT or BFD knows.
+    /// The routers that CBT, PIM or BFD knows.
     pub fn neighbors(&self, now: Time) -> Vec<status::Neighbor> {
         let mut all = Vec::new();
         for (port, interface) in self.ports() {
             let mut rows = self.cbt.neighbors(now, port, &interface.name);
+            rows.extend(self.pim.neighbors(now, port, &interface.name));
             for (neighbor, state) in
                 self.bfd.sessions().filter(|(neighbor, _)| neighbor.port == port)
             {
@@ -121,23 +141,42 @@ impl Router {
 
     /// The configured cores, then the learned ones.
     pub fn cores(&self, now: Time) -> Vec<status::Core> {
+        self.mappings(now, &self.settings.cbt.cores, self.bootstrap.as_ref(), |core| {
+            let hop = self.cbt.next_hop(Context { now, network: &self.network }, core);
+            hop.map(|hop| (hop.port, hop.address)).unzip()
+        })
+    }
+
+    /// The configured RPs, then the learned ones.
+    pub fn rps(&self, now: Time) -> Vec<status::Core> {
+        self.mappings(now, &self.settings.pim.rps, self.pim.bootstrap(), |rp| {
+            self.pim.next_hop(Context { now, network: &self.network }, rp)
+        })
+    }
+
+    fn mappings(
+        &self,
+        now: Time,
+        configured: &[Core],
+        bootstrap: Option<&Bootstrap>,
+        way: impl Fn(Ipv4Addr) -> (Option<PortId>, Option<Ipv4Addr>),
+    ) -> Vec<status::Core> {
         let row = |groups: Ipv4Net, address: Ipv4Addr, origin: &str| {
-            let hop = self.cbt.next_hop(Context { now, network: &self.network }, address);
+            let (port, next_hop) = way(address);
             status::Core {
                 groups: groups.to_string(),
                 address,
                 origin: origin.into(),
                 local: self.network.is_local(address),
-                interface: hop.and_then(|hop| self.name(hop.port)),
-                next_hop: hop.map(|hop| hop.address),
+                interface: port.and_then(|port| self.name(port)),
+                next_hop,
                 priority: None,
                 bsr: None,
                 expires_in: None,
             }
         };
-        let configured =
-            self.settings.cbt.cores.iter().map(|core| row(core.groups, core.address, "configured"));
-        let learned = self.bootstrap.iter().flat_map(|bootstrap| {
+        let configured = configured.iter().map(|core| row(core.groups, core.address, "configured"));
+        let learned = bootstrap.into_iter().flat_map(|bootstrap| {
             bootstrap.candidates(now).into_iter().map(|candidate| status::Core {
                 priority: Some(candidate.priority),
                 bsr: bootstrap.bsr(),
@@ -148,14 +187,14 @@ impl Router {
         configured.chain(learned).collect()
     }
 
-    /// The configured RPs, then the learned ones.
-    pub fn rps(&self, _now: Time) -> Vec<status::Core> {
-        Vec::new()
-    }
-
     /// The elections of a designated border router in which this router stands.
     pub fn borders(&self) -> Vec<status::Border> {
-        Vec::new()
+        self.border.status()
+    }
+
+    /// The RP to which this router maps a group.
+    pub fn rp_of(&self, group: Ipv4Addr) -> Option<Ipv4Addr> {
+        self.pim.rp_of(group)
     }
 
     /// The core to which this router maps a group.
@@ -172,9 +211,18 @@ impl Router {
             ("cache_entries_without_room", waiting as u64),
             ("transmit_queue_full", self.pacer.dropped),
         ];
-        let bootstrap = self.bootstrap.iter().flat_map(|bootstrap| bootstrap.counters().iter());
+        // CBT's bootstrap mechanism and PIM's share their names.
+        let mut bootstrap = BTreeMap::new();
+        let both = self.bootstrap.iter().chain(self.pim.bootstrap());
+        for (name, count) in both.flat_map(|it| it.counters().iter()) {
+            *bootstrap.entry(name).or_default() += count;
+        }
+        let pim = [("pim_states", self.pim.states() as u64)]
+            .into_iter()
+            .chain(self.pim.counters().iter());
+        let rest = pim.filter(|_| self.speaks_pim).chain(self.border.counters().iter());
         let protocols =
             self.igmp.counters().iter().chain(self.cbt.counters().iter()).chain(bootstrap);
-        own.into_iter().chain(protocols).chain(self.bfd.counters().iter()).collect()
+        own.into_iter().chain(protocols).chain(self.bfd.counters().iter()).chain(rest).collect()
     }
 }

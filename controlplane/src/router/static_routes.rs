@@ -13,7 +13,7 @@ use crate::settings::StaticRoute;
 pub struct StaticRoutes(BTreeMap<Ipv4Net, BTreeMap<Ipv4Net, Forwarding>>);
 
 impl StaticRoutes {
-    pub fn new(routes: &[StaticRoute]) -> Self {
+    pub fn new<'a>(routes: impl IntoIterator<Item = &'a StaticRoute>) -> Self {
         let mut all: BTreeMap<_, BTreeMap<_, Forwarding>> = BTreeMap::new();
         for route in routes {
             let forwarding = all.entry(route.group).or_default().entry(route.source).or_default();
@@ -25,6 +25,11 @@ impl StaticRoutes {
 
     pub fn groups(&self) -> impl Iterator<Item = Ipv4Net> {
         self.0.keys().copied()
+    }
+
+    /// Whether some route covers `group`.
+    pub fn covers(&self, group: Ipv4Net) -> bool {
+        !self.0.is_empty() && covering(group).any(|prefix| self.0.contains_key(&prefix))
     }
 
     /// Lays the routes that cover `group` over the trees' entries for it. The workers match the

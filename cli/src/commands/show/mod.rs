@@ -1,6 +1,7 @@
 //! `pith show`: a running router's state, as a table or as JSON.
 
 mod counters;
+mod pim;
 mod routing;
 mod table;
 mod workers;
@@ -10,7 +11,7 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow};
 use pith_controlplane::daemon::{self, query};
-use pith_controlplane::status::{Core, Group, Interface, Member, Neighbor};
+use pith_controlplane::status::{Border, Core, Group, Interface, Member, Neighbor};
 use pith_ipc::session::{Client, SessionError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -44,6 +45,14 @@ enum Topic {
     Neighbors,
     /// The core of each range of groups
     Cores,
+    /// PIM's rendezvous point for each range of groups
+    #[value(alias = "rp")]
+    Rps,
+    /// PIM's state for each source: its tree, Registers and Asserts
+    Sources,
+    /// The election of the designated border router
+    #[value(alias = "border")]
+    Borders,
     /// What was received, sent and dropped, and why
     Counters,
     /// The workers, their queues and how frames reach them
@@ -59,6 +68,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         Topic::Members => list::<Member>(run_dir, daemon::Topic::Members, json),
         Topic::Neighbors => list::<Neighbor>(run_dir, daemon::Topic::Neighbors, json),
         Topic::Cores => list::<Core>(run_dir, daemon::Topic::Cores, json),
+        Topic::Rps => list::<pim::Rp>(run_dir, daemon::Topic::Rps, json),
+        Topic::Sources => list::<pim::Source>(run_dir, daemon::Topic::Groups, json),
+        Topic::Borders => list::<Border>(run_dir, daemon::Topic::Borders, json),
         Topic::Counters => print(&counters::read(run_dir)?, json, counters::text),
         Topic::Workers => print(&workers::read(&dataplane(run_dir)?)[..], json, workers::text),
     }
@@ -68,7 +80,8 @@ fn list<T>(run_dir: &Path, topic: daemon::Topic, json: bool) -> Result<()>
 where
     T: Row + Serialize + DeserializeOwned,
 {
-    let rows: Vec<T> = query(run_dir, topic)?;
+    let mut rows: Vec<T> = query(run_dir, topic)?;
+    rows.retain(T::belongs);
     if !json {
         warn_of_dataplane(run_dir);
     }

@@ -11,7 +11,7 @@ fn marked(address: Option<impl Display>, is_ours: bool) -> String {
     optional(address.map(|address| format!("{address}{}", if is_ours { "(self)" } else { "" })))
 }
 
-fn yes_or_no(answer: bool) -> String {
+pub fn yes_or_no(answer: bool) -> String {
     if answer { "yes" } else { "no" }.into()
 }
 
@@ -76,18 +76,22 @@ impl Row for Member {
 }
 
 impl Row for Neighbor {
-    const HEADINGS: &[&str] = &["INTERFACE", "NEIGHBOR", "CBT", "DR", "PREFERENCE", "HEARD", "BFD"];
+    const HEADINGS: &[&str] =
+        &["INTERFACE", "NEIGHBOR", "SPEAKS", "DR", "PREFERENCE", "HEARD", "EXPIRES", "BFD"];
     const NONE: &str = "No other router has been heard.";
 
     fn cells(&self) -> Vec<String> {
         let mismatch = if self.version_mismatch { "(mismatch)" } else { "" };
+        let cbt = self.version.map(|version| format!("cbt-v{version}{mismatch}"));
+        let pim = self.pim.as_ref();
         vec![
             self.interface.clone(),
             self.address.to_string(),
-            optional(self.version.map(|version| format!("v{version}{mismatch}"))),
+            optional(cbt.or(pim.map(|_| "pim".into()))),
             yes_or_no(self.is_dr),
-            optional(self.preference),
+            optional(self.preference.map(u32::from).or(pim.and_then(|pim| pim.dr_priority))),
             seconds(self.last_heard),
+            seconds(pim.and_then(|pim| pim.expires_in)),
             optional(self.bfd.as_ref()),
         ]
     }

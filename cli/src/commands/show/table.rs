@@ -13,6 +13,11 @@ pub trait Row {
 
     /// One cell for each heading.
     fn cells(&self) -> Vec<String>;
+
+    /// Whether the table is about this row, of those that the router has sent.
+    fn belongs(&self) -> bool {
+        true
+    }
 }
 
 /// The table of a list.

@@ -211,7 +211,7 @@ impl Net {
 }
 
 fn path(via: u8) -> Path {
-    Path { port: Some(neighbor(via).port), gateway: Some(lan(via)) }
+    Path { port: Some(neighbor(via).port), gateway: Some(lan(via)), metric: 0 }
 }
 
 fn cores_of(bootstrap: &Bootstrap) -> Vec<u8> {

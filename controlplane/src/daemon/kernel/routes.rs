@@ -108,8 +108,9 @@ impl Routes {
         for route in self.routes.get(&to).into_iter().flatten() {
             let hops = self.hops(route);
             for hop in hops.iter().filter(|hop| hop.alive) {
-                let path = Path { port: port(hop.ifindex), gateway: hop.gateway };
-                if !paths.contains(&path) {
+                let path =
+                    Path { port: port(hop.ifindex), gateway: hop.gateway, metric: route.metric };
+                if !paths.iter().any(|old| Path { metric: path.metric, ..*old } == path) {
                     paths.push(path);
                 }
             }

@@ -1,0 +1,275 @@
+//! What a border router adds to CBT and PIM (RFC 2715).
+//!
+//! Only a group's core hears of all its members and gets all its traffic, so a group crosses at the
+//! border router that is its core. Several may own one core address. They hold an `election`, and
+//! those that lose pass joins and tunnelled datagrams on to the winner.
+//!
+//! A CBT join names no source, and PIM needs one for a source-specific group. So every CBT router
+//! reports its members' `channels` to the core. The entries of the two sides are joined in
+//! `router::entries`.
+
+mod channels;
+mod election;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use pith_ipc::PortId;
+
+pub use self::channels::Interest;
+use self::channels::{Reported, Reporter};
+use self::election::Election;
+use self::wire::{Message, Rank};
+use crate::cbt::wire::ALL_CBT_ROUTERS;
+use crate::cbt::{Context, CoreMap};
+use crate::network::Neighbor;
+use crate::settings::{Settings, Version};
+use crate::{Packet, Protocol, Tally, Time, status};
+
+/// The groups that cross at this router.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Crossing {
+    /// CBT's mapping from groups to cores.
+    pub map: CoreMap,
+    /// The cores for which we are the designated border router.
+    pub cores: BTreeSet<Ipv4Addr>,
+}
+
+impl Crossing {
+    pub fn includes(&self, group: Ipv4Addr) -> bool {
+        self.map.core_of(group.into()).is_some_and(|core| self.cores.contains(&core))
+    }
+}
+
+/// Our part for one core address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Nobody is known to be designated yet.
+    Electing,
+    Designated,
+    /// This router is.
+    Standby(Neighbor),
+}
+
+/// What is counted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter, strum::IntoStaticStr)]
+#[strum(prefix = "border_", serialize_all = "snake_case")]
+pub enum Counter {
+    /// BR_HELLOs received.
+    HellosReceived,
+    /// BR_HELLOs sent.
+    HellosSent,
+    /// Channel reports received.
+    ReportsReceived,
+    /// Channel reports sent, or passed on.
+    ReportsSent,
+    /// Times that we became the designated border router.
+    Takeovers,
+    /// Dropped: cut short, or with a field that cannot be.
+    Malformed,
+    /// Dropped: it came by a link that is not CBT's, or from or to a wrong address.
+    Misdirected,
+    /// Reported channels refused because there are `max_groups` of them already.
+    TooManyChannels,
+}
+
+/// What the elections depend on.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Footing {
+    /// The core addresses that we own, if we are a border router.
+    pub cores: BTreeSet<Ipv4Addr>,
+    /// The CBT ports that are up, each with our address, or none if it has no multicast.
+    pub ports: BTreeMap<PortId, Option<Ipv4Addr>>,
+}
+
+/// One router's part in the border. Every CBT router has one.
+#[derive(Debug)]
+pub struct Border {
+    version: Version,
+    holdtime: Duration,
+    footing: Footing,
+    elections: BTreeMap<Ipv4Addr, Election>,
+    reporter: Reporter,
+    reported: Reported,
+    packets: VecDeque<Packet>,
+    counters: Tally<Counter>,
+}
+
+impl Border {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            version: settings.cbt.version,
+            holdtime: settings.cbt.timers.holdtime,
+            footing: Footing::default(),
+            elections: BTreeMap::new(),
+            reporter: Reporter::new(settings.cbt.timers),
+            reported: Reported::new(settings.max_groups),
+            packets: VecDeque::new(),
+            counters: Tally::default(),
+        }
+    }
+
+    /// Follows a change, if there is one, in what the elections depend on.
+    pub fn set_footing(&mut self, now: Time, footing: Footing) {
+        self.elections.retain(|core, _| footing.cores.contains(core));
+        for core in &footing.cores {
+            let election =
+                self.elections.entry(*core).or_insert_with(|| Election::new(now, self.holdtime));
+            election.forget(|peer| !footing.ports.contains_key(&peer.port));
+            if footing.ports.keys().any(|port| !self.footing.ports.contains_key(port)) {
+                election.listen(now);
+            }
+        }
+        self.footing = footing;
+    }
+
+    /// Gives up a neighbour that BFD has found dead.
+    pub fn handle_failure(&mut self, neighbor: Neighbor) {
+        self.elections.values_mut().for_each(|election| election.forget(|peer| peer == neighbor));
+    }
+
+    /// Takes a packet of IP protocol 7, unless it returns false: then it is CBT's.
+    pub fn handle_packet(&mut self, cx: Context, packet: &Packet) -> bool {
+        let Some(message) = Message::decode(self.version, &packet.payload) else { return false };
+        let outcome =
+            message.or(Err(Counter::Malformed)).and_then(|it| self.receive(cx, packet, it));
+        self.counters.count(outcome.unwrap_or_else(|reason| reason));
+        true
+    }
+
+    fn receive(
+        &mut self,
+        cx: Context,
+        packet: &Packet,
+        message: Message,
+    ) -> Result<Counter, Counter> {
+        let port = packet.port.filter(|port| self.footing.ports.contains_key(port));
+        let port =
+            port.filter(|_| !cx.network.is_local(packet.source)).ok_or(Counter::Misdirected)?;
+        let on_link = cx.network.device(port).is_some_and(|it| it.is_on_link(packet.source));
+        match message {
+            Message::Hello { core, claim } if on_link && packet.destination == ALL_CBT_ROUTERS => {
+                if let Some(election) = self.elections.get_mut(&core) {
+                    election.hear(cx.now, Neighbor { port, address: packet.source }, claim);
+                }
+                Ok(Counter::HellosReceived)
+            }
+            Message::Report(report) if cx.network.is_local(packet.destination) => {
+                if let Some(Role::Standby(deputy)) = self.role(packet.destination) {
+                    self.send_report(cx, deputy.address, &Message::Report(report.clone()));
+                }
+                match self.elections.is_empty() || self.reported.store(cx.now, &report) {
+                    true => Ok(Counter::ReportsReceived),
+                    false => Err(Counter::TooManyChannels),
+                }
+            }
+            _ => Err(Counter::Misdirected),
+        }
+    }
+
+    fn send_report(&mut self, cx: Context, to: Ipv4Addr, report: &Message) {
+        if let Some(from) = cx.network.unicast_hop(to).and_then(|hop| cx.network.address(hop.port))
+        {
+            self.counters.count(Counter::ReportsSent);
+            let payload = report.encode(self.version);
+            self.packets.push_back(Packet::routed(Protocol::Cbt, from, to, payload));
+        }
+    }
+
+    fn send_hellos(&mut self, core: Ipv4Addr, rank: Rank) {
+        let payload = Message::Hello { core, claim: (rank, self.identity()) }.encode(self.version);
+        for (port, address) in self.footing.ports.iter().filter_map(|(id, it)| Some((*id, (*it)?)))
+        {
+            self.counters.count(Counter::HellosSent);
+            let hello =
+                Packet::on_link(Protocol::Cbt, port, address, ALL_CBT_ROUTERS, payload.clone());
+            self.packets.push_back(hello);
+        }
+    }
+
+    /// What breaks ties, the same way on every link.
+    fn identity(&self) -> Ipv4Addr {
+        self.footing.ports.values().flatten().copied().min().unwrap_or(Ipv4Addr::BROADCAST)
+    }
+
+    /// Does all that is due. We are `cut_off` while we have no PIM neighbour.
+    pub fn handle_timeout(&mut self, cx: Context, cut_off: bool) {
+        let (identity, mut hellos) = (self.identity(), Vec::new());
+        for (core, election) in &mut self.elections {
+            let before = election.role();
+            hellos.extend(election.run(cx.now, identity, cut_off).map(|rank| (*core, rank)));
+            if before != Role::Designated && election.role() == Role::Designated {
+                self.counters.count(Counter::Takeovers);
+            }
+        }
+        hellos.into_iter().for_each(|(core, rank)| self.send_hellos(core, rank));
+        while let Some((core, reports)) = self.reporter.poll(cx.now) {
+            reports.into_iter().for_each(|it| self.send_report(cx, core, &Message::Report(it)));
+        }
+        self.reported.expire(cx.now);
+    }
+
+    /// When [`Self::handle_timeout`] next has work.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let elections = self.elections.values().map(Election::deadline);
+        elections.chain(self.reporter.deadline()).chain(self.reported.deadline()).min()
+    }
+
+    /// The next packet to send.
+    pub fn poll_transmit(&mut self) -> Option<Packet> {
+        self.packets.pop_front()
+    }
+
+    /// Withdraws from every election, so that another router takes over at once.
+    pub fn shutdown(&mut self) {
+        for core in std::mem::take(&mut self.elections).into_keys() {
+            self.send_hellos(core, Rank::Leaving);
+        }
+    }
+
+    fn role(&self, core: Ipv4Addr) -> Option<Role> {
+        self.elections.get(&core).map(Election::role)
+    }
+
+    /// Our part for each core address that we stand for.
+    pub fn roles(&self) -> impl Iterator<Item = (Ipv4Addr, Role)> {
+        self.elections.iter().map(|(core, election)| (*core, election.role()))
+    }
+
+    /// Says which sources our members want of a source-specific group, and whom to tell.
+    pub fn set_interest(&mut self, now: Time, group: Ipv4Addr, interest: Option<Interest>) {
+        self.reporter.set(now, group, interest);
+    }
+
+    /// The sources that other routers' members want of a group.
+    pub fn reported(&self, group: Ipv4Addr) -> impl Iterator<Item = Ipv4Addr> {
+        self.reported.sources(group)
+    }
+
+    /// A group of which that has changed.
+    pub fn poll_reported(&mut self) -> Option<Ipv4Addr> {
+        self.reported.changed.pop_first()
+    }
+
+    /// The elections, for `pith show`.
+    pub fn status(&self) -> Vec<status::Border> {
+        let row = |(core, election): (&Ipv4Addr, &Election)| {
+            let (role, designated) = match election.role() {
+                Role::Electing => ("electing", None),
+                Role::Designated => ("designated", None),
+                Role::Standby(deputy) => ("standby", Some(deputy.address)),
+            };
+            status::Border { core: *core, role: role.into(), designated, peers: election.peers() }
+        };
+        self.elections.iter().map(row).collect()
+    }
+
+    /// What has been sent, received and refused.
+    pub fn counters(&self) -> &Tally<Counter> {
+        &self.counters
+    }
+}

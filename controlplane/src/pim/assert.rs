@@ -1,0 +1,119 @@
+//! Asserts, which leave a LAN one forwarder (RFC 7761, 4.6).
+//!
+//! The (S,G) and (*,G) state machines differ only in which messages may make us the loser.
+
+use std::net::Ipv4Addr;
+
+use pith_ipc::PortId;
+
+use super::state::{Assert, Claim, State};
+use super::view::View;
+use super::wire::{Channel, Message, Metric};
+use super::{Context, Pim};
+use crate::Time;
+use crate::network::Neighbor;
+
+/// What a received Assert does to one state machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Outcome {
+    /// Actions A1 and A3.
+    Win,
+    /// Actions A2 and A6.
+    Lose,
+    /// Actions A5.
+    Forget,
+    /// None, but the state is not NoInfo.
+    Stay,
+}
+
+/// The transition of figure 8 or 9, or `None` if the state is and remains NoInfo.
+fn judge(view: View, port: PortId, theirs: Claim) -> Option<Outcome> {
+    let (ours, is_our_kind) = (view.my_claim(port), theirs.metric.rpt == view.channel.is_shared());
+    let acceptable = is_our_kind && theirs < ours && theirs.metric != Metric::INFINITE;
+    Some(match view.own.on(port).assert {
+        None if ours < theirs && view.could_assert(port) => Outcome::Win,
+        None if acceptable && view.tracks_asserts(port) => Outcome::Lose,
+        None => return None,
+        Some(Assert::Winner { .. }) if ours < theirs => Outcome::Win,
+        Some(Assert::Winner { .. }) if acceptable => Outcome::Lose,
+        Some(Assert::Loser { winner, .. }) if winner.address == theirs.address => {
+            match (acceptable, theirs.metric.rpt) {
+                (true, _) => Outcome::Lose,
+                (false, false) if view.channel.is_shared() => Outcome::Stay,
+                (false, _) => Outcome::Forget,
+            }
+        }
+        Some(Assert::Loser { winner, .. }) if is_our_kind && theirs < winner => Outcome::Lose,
+        Some(_) => Outcome::Stay,
+    })
+}
+
+impl Pim {
+    pub(super) fn handle_assert(
+        &mut self,
+        cx: Context,
+        from: Neighbor,
+        about: Channel,
+        metric: Metric,
+    ) {
+        let (port, theirs) = (from.port, Claim::new(metric, from.address));
+        for channel in [about, Channel::shared(about.group)] {
+            let mut state = self.snapshot(cx, channel);
+            let Some(outcome) = judge(self.view(channel, &state), port, theirs) else { continue };
+            match outcome {
+                Outcome::Stay => return,
+                Outcome::Win => self.assert(cx.now, channel, &mut state, port, about.source),
+                Outcome::Forget => state.on_mut(port).assert = None,
+                Outcome::Lose => {
+                    let is_first = state.on(port).assert.is_none() && !channel.is_shared();
+                    let upstream = state.route.port == Some(port) && state.upstream.is_some();
+                    state.spt |= is_first && upstream;
+                    let expires = cx.now + self.timers.assert_time;
+                    state.on_mut(port).assert = Some(Assert::Loser { winner: theirs, expires });
+                }
+            }
+            return self.store(channel, state);
+        }
+    }
+
+    /// Claims a port for a channel. `cause` is the source whose traffic made us, or `0.0.0.0`.
+    pub(super) fn assert(
+        &mut self,
+        now: Time,
+        channel: Channel,
+        state: &mut State,
+        port: PortId,
+        cause: Ipv4Addr,
+    ) {
+        let metric = self.view(channel, state).claim(port).metric;
+        self.multicast(port, &Message::Assert(Channel { source: cause, ..channel }, metric));
+        let repeat =
+            now + self.timers.assert_time.saturating_sub(self.timers.assert_override_interval);
+        state.on_mut(port).assert = Some(Assert::Winner { repeat });
+    }
+
+    /// Runs the Assert Timers, and ends the Asserts that have lost their reason.
+    pub(super) fn review_asserts(&mut self, now: Time, channel: Channel, state: &mut State) {
+        for index in 0..state.interfaces.len() {
+            let (view, interface) = (self.view(channel, state), state.interfaces[index]);
+            let port = interface.port;
+            match interface.assert {
+                Some(Assert::Winner { .. }) if !view.could_assert(port) => {
+                    self.multicast(port, &Message::Assert(channel, Metric::INFINITE));
+                    state.interfaces[index].assert = None;
+                }
+                Some(Assert::Winner { repeat }) if repeat <= now => {
+                    self.assert(now, channel, state, port, channel.source);
+                }
+                Some(Assert::Loser { winner, expires })
+                    if expires <= now
+                        || !view.tracks_asserts(port)
+                        || view.my_claim(port) < winner =>
+                {
+                    state.interfaces[index].assert = None;
+                }
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! Register and Register-Stop (RFC 7761, 4.4). The workers carry the datagrams; this decides when.
+
+use std::net::Ipv4Addr;
+
+use super::state::{Register, State};
+use super::view::View;
+use super::wire::{Channel, Message};
+use super::{Context, Counter, Pim};
+use crate::Time;
+
+impl View<'_> {
+    /// CouldRegister(S,G), but for the Keepalive Timer, which the first datagram starts.
+    pub fn would_register(self, cx: Context) -> bool {
+        self.is_first_hop() && self.own.rp.is_some_and(|rp| !cx.network.is_local(rp))
+    }
+}
+
+impl Pim {
+    /// The DR's state machine.
+    pub(super) fn run_register(&mut self, cx: Context, channel: Channel, state: &mut State) {
+        let could = state.keepalive.is_some() && self.view(channel, state).would_register(cx);
+        state.register = match state.register {
+            _ if !could => Register::NoInfo,
+            Register::NoInfo => Register::Join,
+            Register::JoinPending(due) if due <= cx.now => Register::Join,
+            Register::Prune(due) if due <= cx.now => {
+                if let Some(rp) = state.rp
+                    && let Some(hop) = cx.network.unicast_hop(rp)
+                    && let Some(local) = cx.network.address(hop.port)
+                {
+                    self.unicast(local, rp, &Message::Register(channel));
+                }
+                Register::JoinPending(cx.now + self.timers.register_probe_time)
+            }
+            unchanged => unchanged,
+        };
+    }
+
+    /// A stop for (*,G), from an old RP, applies to every source that is registering now.
+    pub(super) fn handle_register_stop(&mut self, now: Time, about: Channel) {
+        let channels =
+            if about.is_shared() { self.tib.select(about.group, |_| true) } else { vec![about] };
+        for channel in channels {
+            let quiet = self.timers.register_suppression_time.mul_f64(0.5 + self.rng.f64());
+            let Some(state) = self.tib.edit(channel) else { continue };
+            if matches!(state.register, Register::Join | Register::JoinPending(_)) {
+                let probe = now + quiet.saturating_sub(self.timers.register_probe_time);
+                state.register = Register::Prune(probe);
+            }
+        }
+    }
+
+    /// The RP's part, for a Register from `dr` to our address `to`.
+    pub(super) fn handle_register(
+        &mut self,
+        cx: Context,
+        channel: Channel,
+        dr: Ipv4Addr,
+        to: Ipv4Addr,
+    ) {
+        if self.rp_of(channel.group) != Some(to) {
+            self.counters.count(Counter::NotRp);
+            return self.unicast(to, dr, &Message::RegisterStop(channel));
+        }
+        let mut state = self.snapshot(cx, channel);
+        let stop = state.spt || !self.view(channel, &state).any(View::inherited_olist);
+        if !self.has_room_for(channel) {
+            // With no state to join the source later, Registers are the only way for its traffic.
+            return;
+        }
+        let mut period = self.timers.keepalive_period;
+        if stop {
+            self.unicast(to, dr, &Message::RegisterStop(channel));
+            period = self.timers.rp_keepalive_period();
+        }
+        self.keep_alive(cx.now, channel, &mut state, period);
+        self.store(channel, state);
+    }
+}

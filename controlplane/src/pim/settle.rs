@@ -1,0 +1,119 @@
+//! From facts to consequences: the order in which a channel's state machines run.
+
+use super::route::Route;
+use super::state::{Register, State};
+use super::wire::Channel;
+use super::{Context, Counter, Event, INSIDE, Pim};
+
+/// The states settled in one call: a few milliseconds, so that BFD stays on time.
+const STATES_PER_CALL: usize = 1024;
+
+impl Pim {
+    /// Whether other routers and senders may make us hold this channel. If not, that is counted.
+    pub(super) fn has_room_for(&mut self, channel: Channel) -> bool {
+        let has_room = self.tib.len() < self.max_states || self.tib.get(channel).is_some();
+        if !has_room {
+            self.counters.count(Counter::TooManyStates);
+        }
+        has_room
+    }
+
+    /// A state to change, made if there is none and there is room.
+    pub(super) fn admit(&mut self, channel: Channel) -> Option<&mut State> {
+        self.has_room_for(channel).then(|| self.tib.create(channel))
+    }
+
+    /// A copy of a channel's state, or an empty one, for a handler that consults the macros. The
+    /// group's pending consequences are drawn first, since the macros depend on them.
+    pub(super) fn snapshot(&mut self, cx: Context, channel: Channel) -> State {
+        for channel in [Channel::shared(channel.group), channel] {
+            if self.tib.is_dirty(channel) {
+                self.settle_state(cx, channel);
+            }
+        }
+        let mut state = self.tib.get(channel).cloned().unwrap_or_default();
+        self.follow_route(cx, channel, &mut state);
+        state
+    }
+
+    /// Makes a changed snapshot the channel's state.
+    pub(super) fn store(&mut self, channel: Channel, state: State) {
+        if let Some(stored) = self.admit(channel) {
+            *stored = state;
+        }
+    }
+
+    /// Settles whole groups, since a Join(*,G) must list the prunes of all the group's sources.
+    pub(super) fn settle(&mut self, cx: Context) {
+        self.tib.collect_due(cx.now, STATES_PER_CALL);
+        let (mut settled, mut last) = (0, None);
+        while let Some(channel) = self.tib.first_dirty()
+            && (settled < STATES_PER_CALL || last == Some(channel.group))
+        {
+            self.settle_state(cx, channel);
+            (settled, last) = (settled + 1, Some(channel.group));
+        }
+    }
+
+    fn settle_state(&mut self, cx: Context, channel: Channel) {
+        let mut state = self.tib.check_out(channel);
+        self.follow_route(cx, channel, &mut state);
+        self.expire_downstream(cx.now, channel, &mut state);
+        self.sample(cx.now, &mut state);
+        self.run_register(cx, channel, &mut state);
+        // Leaving the source tree clears the SPTbit, which may end an Assert, and the end of an
+        // Assert may be a reason to join.
+        self.review_asserts(cx.now, channel, &mut state);
+        state.spt &= self.view(channel, &state).join_desired();
+        self.review_asserts(cx.now, channel, &mut state);
+        self.run_upstream(cx.now, channel, &mut state);
+        if channel.is_shared() {
+            self.tib.mark_dirty(self.tib.select(channel.group, |_| true));
+        } else {
+            self.run_rpt(cx.now, channel, &mut state);
+        }
+        state.interfaces.retain(|interface| !interface.is_empty());
+
+        let target = channel.target(state.rp);
+        let former = self.tib.check_in(channel, state);
+        former.into_iter().chain(target).for_each(|target| self.track_route(cx, target));
+        self.events.push_back(Event::Forwarding(channel));
+    }
+
+    fn follow_route(&self, cx: Context, channel: Channel, state: &mut State) {
+        let rp = self.rp_of(channel.group);
+        if std::mem::replace(&mut state.rp, rp) != rp {
+            state.register = Register::NoInfo;
+        }
+        let mut route = self.route(cx, channel.target(rp));
+        if channel.is_shared() && route.port == Some(INSIDE) {
+            route = Route::default();
+        }
+        let old = std::mem::replace(&mut state.route, route);
+        if let Some(port) = old.port.filter(|_| old.port != route.port) {
+            state.on_mut(port).forget_loss();
+        }
+        // The RFC keeps the bit, and so drops what the shared tree could bring until the source
+        // tree has been mended.
+        if old.port != route.port || (old.neighbor.is_some() && route.neighbor.is_none()) {
+            state.spt = false;
+        }
+    }
+
+    /// Leaves every tree, gives up every Assert, and says goodbye.
+    pub fn shutdown(&mut self, cx: Context) {
+        self.bootstrap.iter_mut().for_each(|bootstrap| bootstrap.shutdown(cx.now));
+        self.run_bootstrap(cx);
+        for channel in self.tib.iter(None).map(|(channel, _)| channel).collect::<Vec<_>>() {
+            if let Some(upstream) = self.tib.check_out(channel).upstream {
+                self.outbox.tree(upstream.neighbor, channel, upstream.target, false);
+            }
+            self.tib.check_in(channel, State::default());
+            self.events.push_back(Event::Forwarding(channel));
+        }
+        self.send_join_prunes();
+        for port in self.ports.keys().copied().collect::<Vec<_>>() {
+            self.close_port(cx, port, true);
+        }
+    }
+}
