@@ -66,7 +66,7 @@ fn a_worse_router_is_ignored_or_answered() {
 
     let mut net = middle(&[2]);
     for (tag, time) in [(1, 30.0), (2, 31.0), (3, 32.0)] {
-        assert_eq!(net.at(time).flood(&message(tag, &[7])), []);
+        assert!(net.at(time).flood(&message(tag, &[7])).is_empty());
     }
     let sent = [39.0, 40.0, 99.0].map(|time| net.at(time).count(2, Counter::MessagesOriginated));
     assert_eq!(sent, [3, 4, 4]);
@@ -94,7 +94,7 @@ fn an_empty_message_changes_nothing_and_zeros_withdraw() {
     assert_eq!(net.flood(&Fragment { ranges: Vec::new(), ..message(2, &[]) }), [8, 9]);
     both.ranges[0].cores[1].holdtime = 0;
     assert_eq!(net.flood(&both), [8]);
-    assert_eq!(net.flood(&message(3, &[])), []);
+    assert!(net.flood(&message(3, &[])).is_empty());
 }
 
 #[test]
