@@ -78,7 +78,7 @@ impl Sim {
                 let allowed = match (wanted, self.topology.segments[segment].kind) {
                     _ if segment == origin => 0..=0,
                     (true, _) if is_reachable(origin) && is_reachable(segment) => 1..=1,
-                    (false, Kind::HostsOnly) => 0..=0,
+                    (false, Kind::HostsOnly) if core.is_some() => 0..=0,
                     _ => 0..=1,
                 };
                 if !allowed.contains(&got) {

@@ -77,7 +77,7 @@ impl Cbt {
             if let Some(exchange) =
                 uplink.exchange.as_mut().filter(|exchange| exchange.purpose == Purpose::Override)
             {
-                exchange.due = exchange.due.max(postponed);
+                (exchange.due, exchange.sent) = (exchange.due.max(postponed), Some((now, None)));
             }
             self.expect_reply(now, link);
         }
@@ -90,11 +90,35 @@ impl Cbt {
             self.forest.touch(scope.groups).into_iter().flat_map(|tree| &mut tree.children);
         let exact =
             children.filter(|child| child.is_routers_on(link, scope.source) && child.is_active());
-        // A router's own uni-directional join or prune is what it means to keep.
-        let meant = exact.filter(|child| child.wish == Wish::Receive || child.origin == origin);
-        if let Some(child) = meant.min_by_key(|child| (child.wish != Wish::Send, child.wish)) {
-            (child.refreshed, child.leaving) = (now, Time::NEVER);
-            return child.wish != Wish::Prune;
+        let (sends, others): (Vec<&mut Child>, Vec<&mut Child>) =
+            exact.partition(|child| child.wish == Wish::Send);
+        // A request does not say whether its sender receives. Ours unicast theirs if they do not;
+        // any other is known by its address.
+        let mut only_sends = false;
+        for child in sends.into_iter().filter(|child| !from.multicast || child.origin == origin) {
+            (child.refreshed, child.leaving, only_sends) = (now, Time::NEVER, true);
+            if !from.multicast {
+                child.origin = Origin::SOME_ROUTER;
+            }
+        }
+        for child in others {
+            let is_last_speaker = child.origin == origin;
+            match child.wish {
+                Wish::Receive
+                    if !only_sends || (is_last_speaker && child.leaving == Time::NEVER) =>
+                {
+                    (child.refreshed, child.leaving) = (now, Time::NEVER);
+                    return true;
+                }
+                Wish::Prune if is_last_speaker && !only_sends => {
+                    child.refreshed = now;
+                    return false;
+                }
+                _ => {}
+            }
+        }
+        if only_sends {
+            return true;
         }
         let core = self.cores.core_of(scope.groups);
         let routers = |_, child: &Child| child.is_router() && child.is_active();
@@ -147,12 +171,8 @@ impl Cbt {
                 continue;
             };
             has_routers = true;
-            // In version 3 a listed state tells a sibling that its override has worked.
-            let stays = |child: &Child| self.version == Version::V2 || child.leaving == Time::NEVER;
-            let listed = tree
-                .children
-                .iter()
-                .filter(|c| c.link == link && c.is_router() && c.is_branch() && stays(c));
+            let listed =
+                tree.children.iter().filter(|c| c.link == link && c.is_router() && c.is_branch());
             scopes.extend(listed.map(|child| Scope { groups, source: child.source }));
         }
         scopes.dedup();
@@ -186,7 +206,9 @@ impl Cbt {
                 Some(uplink) if uplink.router == Some(from.address) => {
                     uplink.refresh(now);
                     uplink.exchange.take_if(|exchange| {
-                        version == Version::V3 && exchange.purpose == Purpose::Override
+                        version == Version::V3
+                            && exchange.purpose == Purpose::Override
+                            && exchange.sent.is_some()
                     });
                 }
                 // Version 2 expires no single group at the parent, so one whose quit was lost, or

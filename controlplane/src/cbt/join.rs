@@ -133,7 +133,7 @@ impl Cbt {
         match self.upstream_of(cx, groups, tree, from.link) {
             Upstream::Ourselves
                 if from.multicast
-                    && self.is_shared(from.link)
+                    && !self.is_point_to_point(from.link)
                     && tree.uplinks.iter().any(is_stuck) =>
             {
                 tree.children.retain(|child| !(child.is_router() && child.link == from.link));
@@ -145,25 +145,27 @@ impl Cbt {
 
     /// Records a join as ours to answer.
     fn adopt(&mut self, now: Time, from: Sender, scope: Scope, tree: &mut Tree, asked: Asked) {
-        let (link, source, origin) = (from.link, scope.source, Origin::Router(from.address));
+        let (link, source) = (from.link, scope.source);
+        // A unicast join may be somebody else's, passed across the LAN.
+        let is_own = from.multicast || link.peer.is_some() || asked.originator == from.address;
+        let origin = if is_own { Origin::Router(from.address) } else { Origin::SOME_ROUTER };
         let wish = if asked.options.unidirectional { Wish::Send } else { Wish::Receive };
         if self.outbox.cancel_flushes(link, scope, tree.core) && self.is_shared(link) {
             tree.suspect = true;
         }
         if wish == Wish::Receive {
             tree.children.retain(|c| {
-                !(c.is_routers_on(link, source) && c.wish == Wish::Send && c.origin == origin)
+                !(c.is_routers_on(link, source)
+                    && c.wish == Wish::Send
+                    && is_own
+                    && c.origin == origin)
             });
             self.lift_prunes(now, from, scope, tree, &asked);
         } else {
             // It prunes the child (5.3.1), but a sibling may object, as to a quit.
             self.prune_child(now, from, scope, tree);
         }
-        let is_it = |c: &Child| {
-            c.is_routers_on(link, source)
-                && c.wish == wish
-                && (wish == Wish::Receive || c.origin == origin)
-        };
+        let is_it = |c: &Child| c.is_routers_on(link, source) && c.wish == wish;
         let child = match tree.children.iter().position(is_it) {
             Some(index) => &mut tree.children[index],
             None => push_exact(&mut tree.children, Child::new(now, link, source, origin, wish)),
@@ -235,16 +237,11 @@ impl Cbt {
                 .forest
                 .touch(scope.groups)
                 .and_then(|tree| tree.uplink(from.link, scope.source));
-            let answers = |uplink: &Uplink| match uplink.wish {
-                Wish::Receive => !ack.options.unidirectional,
-                // The parent knows a uni-directional child by its address, so it must be our ack.
-                Wish::Send => {
-                    ack.options.unidirectional
-                        && uplink
-                            .joining()
-                            .is_some_and(|join| join.originator == Some(ack.originator))
-                }
-                Wish::Prune => false,
+            let answers = |uplink: &Uplink| {
+                // A sibling's ack will do, unless the parent must hear that we now want more.
+                let changes = uplink.joining().filter(|_| uplink.is_anchor());
+                uplink.wish == if ack.options.unidirectional { Wish::Send } else { Wish::Receive }
+                    && changes.is_none_or(|join| join.originator == Some(ack.originator))
             };
             if uplink.is_some_and(|uplink| uplink.exchange.is_some() && answers(uplink)) {
                 self.anchor(cx, from, scope);

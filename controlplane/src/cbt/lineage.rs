@@ -116,7 +116,7 @@ impl<'a> Lineage<'a> {
         source: Ipv4Net,
         counts: impl Fn(Rank, &Child) -> bool,
     ) -> Option<Wish> {
-        let origins = [Origin::Members, Origin::Configured, Origin::Router(Ipv4Addr::UNSPECIFIED)];
+        let origins = [Origin::Members, Origin::Configured, Origin::SOME_ROUTER];
         let of = |origin: &Origin| {
             let children = self.children().filter(|(rank, child)| {
                 child.link == link

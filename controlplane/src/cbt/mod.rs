@@ -17,6 +17,7 @@ mod children;
 mod cores;
 mod counter;
 mod echo;
+mod exchange;
 mod flush;
 mod forest;
 mod forwarding;

@@ -118,6 +118,11 @@ impl Cbt {
         Link { port: neighbor.port, peer: by_address.then_some(neighbor.address) }
     }
 
+    /// Whether a link has no room for a third router.
+    pub(super) fn is_point_to_point(&self, link: Link) -> bool {
+        self.ports.get(&link.port).is_some_and(|port| port.point_to_point)
+    }
+
     /// Whether several other routers are known to share a link.
     pub(super) fn is_shared(&self, link: Link) -> bool {
         link.peer.is_none()

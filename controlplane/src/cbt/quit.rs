@@ -54,12 +54,9 @@ impl Cbt {
             tree.core = tree.core.or(core);
             self.spare(now, from, scope, &tree, list);
             self.prune_child(now, from, scope, &mut tree);
-            let is_senders = |child: &&mut Child| {
-                child.is_routers_on(link, scope.source)
-                    && child.wish == Wish::Send
-                    && child.origin == Origin::Router(from.address)
-            };
-            tree.children.iter_mut().filter(is_senders).for_each(|child| child.leave_at(now));
+            if let Some(child) = tree.routers(link, scope.source, Wish::Send) {
+                child.leave_at(self.quit_takes_effect(now, from));
+            }
             self.settle_tree(cx, scope.groups, tree);
         }
     }

@@ -35,6 +35,11 @@ pub enum Origin {
     Router(Ipv4Addr),
 }
 
+impl Origin {
+    /// Routers, of which we do not know or need to know one by address.
+    pub const SOME_ROUTER: Self = Self::Router(Ipv4Addr::UNSPECIFIED);
+}
+
 /// How far a child has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
