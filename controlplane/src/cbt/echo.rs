@@ -94,7 +94,7 @@ impl Cbt {
             exact.partition(|child| child.wish == Wish::Send);
         // A request does not say whether its sender receives. Ours unicast theirs if they do not;
         // any other is known by its address.
-        let mut only_sends = false;
+        let (mut only_sends, has_senders) = (false, !sends.is_empty());
         for child in sends.into_iter().filter(|child| !from.multicast || child.origin == origin) {
             (child.refreshed, child.leaving, only_sends) = (now, Time::NEVER, true);
             if !from.multicast {
@@ -110,7 +110,7 @@ impl Cbt {
                     (child.refreshed, child.leaving) = (now, Time::NEVER);
                     return true;
                 }
-                Wish::Prune if is_last_speaker && !only_sends => {
+                Wish::Prune if is_last_speaker && !has_senders => {
                     child.refreshed = now;
                     return false;
                 }

@@ -130,11 +130,14 @@ impl Cbt {
             !uplink.is_anchor()
                 && uplink.joining().is_some_and(|join| cx.now >= join.began + patience)
         };
+        if tree.uplinks.iter().any(is_stuck) {
+            tree.stuck.extend(cx.now, self.timers.join_timeout);
+        }
+        let stuck = tree.stuck.count(cx.now, self.timers.join_timeout) > 0
+            && !tree.uplinks.iter().any(Uplink::is_anchor);
         match self.upstream_of(cx, groups, tree, from.link) {
             Upstream::Ourselves
-                if from.multicast
-                    && !self.is_point_to_point(from.link)
-                    && tree.uplinks.iter().any(is_stuck) =>
+                if stuck && from.multicast && !self.is_point_to_point(from.link) =>
             {
                 tree.children.retain(|child| !(child.is_router() && child.link == from.link));
                 Upstream::Router(from.address)

@@ -243,6 +243,7 @@ pub struct Carrier {
 
 /// A count of recent events, which starts afresh after a quiet spell.
 #[derive(Clone, Copy, Debug, Default)]
+#[repr(C, packed)] // Every tree has three.
 pub struct Streak {
     last: Time,
     count: u8,
@@ -276,6 +277,8 @@ pub struct Tree {
     pub losses: Streak,
     /// Joins passed across a LAN, so that none circulates for ever.
     pub redirects: Streak,
+    /// Occasions on which our own join was found to go unanswered.
+    pub stuck: Streak,
 }
 
 impl Tree {
