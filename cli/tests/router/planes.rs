@@ -18,6 +18,8 @@ scenarios! {
     a_new_data_plane_is_given_everything: v2 offload;
     a_new_control_plane_sweeps_what_is_stale: v2 offload;
     a_static_route_outlives_the_control_plane: v2;
+    the_kernel_delivers_what_no_worker_takes: v2;
+    a_full_update_ring_loses_nothing: v2;
     a_restarted_core_gets_its_branches_back: v2 v3;
     the_planes_must_agree_on_their_interfaces: v2;
     the_supervisor_takes_its_planes_with_it: v2;
@@ -90,6 +92,34 @@ fn a_static_route_outlives_the_control_plane(net: &Net) -> Result<()> {
         wait_until("a new control plane", || Ok(router.plane_pid("controlplane")? != old))?;
         router.wait_to_be_dr("to-h1")
     })
+}
+
+fn the_kernel_delivers_what_no_worker_takes(net: &Net) -> Result<()> {
+    let chain = Chain::new(net)?;
+    let ([leaf, core, _], [h1, h2, _]) = (chain.configs(net), &chain.hosts);
+    let (_leaf, core) = (leaf.start()?, core.write()?);
+    let (mut data, _control) = (core.spawn("dataplane")?, core.spawn("controlplane")?);
+    core.wait_to_be_dr("to-h2")?;
+    data.stop()?;
+    let members = [Member::join(h1, GROUP)?, Member::join(h2, GROUP)?];
+    core.wait_for_tree(GROUP, None, &["to-h2", "to-r1"])?;
+    assert!(core.counter("received_from_kernel")? >= 2);
+    let _data = core.spawn("dataplane")?;
+    exchange(&members.each_ref())
+}
+
+fn a_full_update_ring_loses_nothing(net: &Net) -> Result<()> {
+    let Star { hosts: [_, h2, _], config, .. } = Star::new(net)?;
+    let groups: Vec<_> = (0..40_000).map(|at| format!("239.9.{}.{}", at / 250, at % 250)).collect();
+    h2.set("down")?;
+    let router = config.interface("to-h2", &format!("static_joins = {groups:?}")).start()?;
+    router.wait_to_be_dr("to-h1")?;
+    let before = router.counter("cache_entries")?;
+    signal(&router, "dataplane", Signal::SIGSTOP)?;
+    h2.set("up")?;
+    router.wait_for_count("update_ring_full", 1)?;
+    signal(&router, "dataplane", Signal::SIGCONT)?;
+    wait_until("every entry", || Ok(router.dataplane()?.entries == before + groups.len() as u64))
 }
 
 fn a_restarted_core_gets_its_branches_back(net: &Net) -> Result<()> {
