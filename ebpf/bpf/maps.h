@@ -13,6 +13,7 @@
 #include <bpf/bpf_helpers.h>
 
 #define MAX_QUEUES 256
+#define LOW_IFINDEXES 4096
 
 #define MORE_FRAGMENTS bpf_htons(0x2000)
 #define FRAGMENT_OFFSET bpf_htons(0x1fff)
@@ -29,6 +30,10 @@
 struct port {
 	__u16 id;
 	__u8 mac[ETH_ALEN];
+	__u8 present;
+	__u8 pim;	// The port speaks PIM.
+	__u8 registers; // Some port does, so unicast PIM is ours on this one too.
+	__u8 unused;
 };
 
 // How far behind a queue's worker is. The worker writes to this through mapped memory.
@@ -54,8 +59,9 @@ struct tally {
 	__u64 fragments_to_kernel;
 };
 
-// By interface index.
-MAP(ports, HASH, __u32, struct port, 1, 0);
+// By interface index. An array is much the faster, but an index can be any number.
+MAP(low_ports, ARRAY, __u32, struct port, LOW_IFINDEXES, 0);
+MAP(high_ports, HASH, __u32, struct port, 1, 0);
 // By port.
 MAP(tallies, PERCPU_ARRAY, __u32, struct tally, 1, 0);
 // Both by slot: port * MAX_QUEUES + queue.
@@ -63,6 +69,15 @@ MAP(sockets, XSKMAP, __u32, __u32, 1, 0);
 MAP(gauges, ARRAY, __u32, struct gauge, 1, BPF_F_MMAPABLE);
 // The machine's unicast addresses.
 MAP(local_addresses, HASH, __be32, __u8, 16384, BPF_F_NO_PREALLOC);
+
+static __always_inline const struct port *port_of(__u32 ifindex)
+{
+	const struct port *port = bpf_map_lookup_elem(&low_ports, &ifindex);
+
+	if (!port)
+		port = bpf_map_lookup_elem(&high_ports, &ifindex);
+	return port && port->present ? port : NULL;
+}
 
 static __always_inline struct tally *tally_of(const struct port *port)
 {

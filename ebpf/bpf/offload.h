@@ -11,11 +11,23 @@
 #define MAX_PORTS 1024
 #define MAX_FANOUTS 4096
 #define DETOUR_BITS 6
+#define NO_METER 0xffffffff
 // No frame is longer than a page.
 #define MAX_PAYLOAD_WORDS 1024
 
 // Set by the loader. When it is false the verifier removes all that follows.
 const volatile __u8 offload = false;
+
+// The source is zero, for any, except on a PIM port.
+struct flow {
+	__be32 source;
+	__be32 group;
+};
+
+struct route {
+	__u32 fanout;
+	__u32 meter;
+};
 
 // What the entries with one accept set and one output set have in common.
 struct fanout {
@@ -32,8 +44,9 @@ struct detour {
 	__u32 shedding;
 };
 
-// From a group to the number of its fanout, which is the key of the next two.
-MAP(groups, HASH, __be32, __u32, 1, BPF_F_NO_PREALLOC);
+MAP(routes, HASH, struct flow, struct route, 1, BPF_F_NO_PREALLOC);
+MAP(meters, ARRAY, __u32, __u64, 1, BPF_F_MMAPABLE);
+// Both by the number of a fanout.
 MAP(fanouts, HASH, __u32, struct fanout, MAX_FANOUTS, BPF_F_NO_PREALLOC);
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH_OF_MAPS);
@@ -82,27 +95,28 @@ static __always_inline __u16 header_sum(const struct iphdr *ip)
 
 // The devices that get a copy, if nothing about the datagram or its entry needs a worker.
 static __always_inline void *plain_outputs(const struct xdp_md *ctx, const struct iphdr *ip,
-					   const struct port *port)
+					   const struct port *port, __u32 *meter)
 {
 	long received = (void *)(long)ctx->data_end - (void *)ip;
 	__u32 length = bpf_ntohs(ip->tot_len), network = bpf_ntohl(ip->saddr) >> 24;
-	__be32 group = ip->daddr;
+	struct flow flow = { port->pim ? ip->saddr : 0, ip->daddr };
 
 	if (ip->version != 4 || ip->ihl != 5 || length < sizeof(*ip) || length > received ||
 	    ip->ttl <= 1 || network == 0 || network == 127 || network >= 224 ||
 	    header_sum(ip) != 0xffff)
 		return NULL;
 
-	const __u32 *found = bpf_map_lookup_elem(&groups, &group);
+	const struct route *route = bpf_map_lookup_elem(&routes, &flow);
 
-	if (!found)
+	if (!route)
 		return NULL;
 
-	__u32 number = *found, id = port->id % MAX_PORTS;
+	__u32 number = route->fanout, id = port->id % MAX_PORTS;
 	const struct fanout *fanout = bpf_map_lookup_elem(&fanouts, &number);
 
 	if (!fanout || length > fanout->mtu || !(fanout->accept[id / 64] >> id % 64 & 1))
 		return NULL;
+	*meter = route->meter;
 	return bpf_map_lookup_elem(&devices, &number);
 }
 
@@ -133,8 +147,10 @@ static __always_inline bool complete_checksum(struct iphdr *ip, void *end)
 	return udp->check != unfinished;
 }
 
-static __always_inline int replicate(struct xdp_md *ctx, const struct port *port, void *outputs)
+static __always_inline int replicate(struct xdp_md *ctx, const struct port *port, void *outputs,
+				     __u32 meter)
 {
+	__u64 *metered = bpf_map_lookup_elem(&meters, &meter);
 	struct tally *tally = tally_of(port);
 	struct iphdr *ip = ip_header(ctx);
 
@@ -143,16 +159,19 @@ static __always_inline int replicate(struct xdp_md *ctx, const struct port *port
 
 	long received = (void *)(long)ctx->data_end - (void *)ethernet_header(ip);
 	long padding = received - ETH_HLEN - bpf_ntohs(ip->tot_len);
+	// RFC 1624.
+	__u32 check = ip->check + bpf_htons(0x0100);
 	__u8 *group = (__u8 *)&ip->daddr;
 	__u8 mac[ETH_ALEN] = { 0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3] };
 
 	__builtin_memcpy(ethernet_header(ip)->h_dest, mac, ETH_ALEN);
 	ip->ttl--;
-	ip->check = 0;
-	ip->check = ~header_sum(ip);
+	ip->check = check + (check >= 0xffff);
 	if (padding && (bpf_xdp_adjust_tail(ctx, -padding) || !(ip = ip_header(ctx))))
 		return XDP_ABORTED;
 
+	if (metered)
+		__sync_fetch_and_add(metered, 1);
 	tally->offloaded++;
 	tally->rx_bytes += received;
 	tally->checksums_completed += complete_checksum(ip, (void *)(long)ctx->data_end);
@@ -163,9 +182,8 @@ static __always_inline int replicate(struct xdp_md *ctx, const struct port *port
 SEC("xdp/devmap")
 int pith_egress(struct xdp_md *ctx)
 {
-	__u32 ifindex = ctx->egress_ifindex, zero = 0;
-	const struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
-	__u32 *current = bpf_map_lookup_elem(&sending, &zero);
+	const struct port *port = port_of(ctx->egress_ifindex);
+	__u32 zero = 0, *current = bpf_map_lookup_elem(&sending, &zero);
 	struct tally *tally = port ? tally_of(port) : NULL;
 	struct iphdr *ip = ip_header(ctx);
 

@@ -96,7 +96,7 @@ static __always_inline enum kind classify(const struct xdp_md *ctx, const struct
 {
 	__be32 to = ip->daddr;
 	__u8 protocol = ip->protocol;
-	bool control;
+	bool control, pim = protocol == IPPROTO_PIM && port->registers;
 
 	if (protocol == IPPROTO_IGMP) {
 		control = is_multicast(to) || is_local(to);
@@ -104,12 +104,12 @@ static __always_inline enum kind classify(const struct xdp_md *ctx, const struct
 		return DATA;
 	} else if (protocol == IPPROTO_CBT) {
 		control = to == ALL_CBT_ROUTERS || is_local(to);
-	} else if ((protocol == IPPROTO_IPIP || protocol == IPPROTO_PIM) && is_local(to)) {
+	} else if ((protocol == IPPROTO_IPIP || pim) && is_local(to)) {
 		if (tunnels_multicast(ctx, ip, port))
 			return TUNNELLED;
-		control = protocol == IPPROTO_PIM;
+		control = pim;
 	} else {
-		control = protocol == IPPROTO_PIM && to == ALL_PIM_ROUTERS;
+		control = pim && port->pim && to == ALL_PIM_ROUTERS;
 	}
 
 	// The kernel reassembles a control message for the control plane's raw sockets.
@@ -124,8 +124,8 @@ int pith_steer(struct xdp_md *ctx)
 	if (!ip || ethernet_header(ip)->h_proto != bpf_htons(ETH_P_IP))
 		return XDP_PASS;
 
-	__u32 ifindex = ctx->ingress_ifindex, queue = ctx->rx_queue_index;
-	const struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
+	const struct port *port = port_of(ctx->ingress_ifindex);
+	__u32 queue = ctx->rx_queue_index;
 
 	if (!port || !is_for_us(ethernet_header(ip), port))
 		return XDP_PASS;
@@ -159,11 +159,12 @@ int pith_steer(struct xdp_md *ctx)
 		return XDP_DROP;
 	} else {
 		if (offload && kind == DATA && (detour = detour_of(slot, ip->daddr))) {
-			void *outputs = plain_outputs(ctx, ip, port);
+			__u32 meter = NO_METER;
+			void *outputs = plain_outputs(ctx, ip, port, &meter);
 
 			if (outputs && !is_pending(detour, forwarded, backlog)) {
 				detour->shedding = false;
-				return replicate(ctx, port, outputs);
+				return replicate(ctx, port, outputs, meter);
 			}
 			if (outputs)
 				crowded = detour->shedding |= crowded;

@@ -8,12 +8,17 @@ pub const MAX_QUEUES: u32 = 256;
 pub const MAX_PORTS: usize = 1024;
 pub const MAX_FANOUTS: usize = 4096;
 pub const DETOUR_BITS: u32 = 6;
+pub const NO_METER: u32 = u32::MAX;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Port {
     pub id: u16,
     pub mac: [u8; 6],
+    pub present: u8,
+    pub pim: u8,
+    pub registers: u8,
+    pub unused: u8,
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -5,6 +5,7 @@
 
 mod gauge;
 mod layout;
+mod mapped;
 mod offload;
 mod steering;
 
@@ -12,8 +13,8 @@ use std::io;
 
 pub use gauge::Gauge;
 pub use layout::{MAX_QUEUES, Tally};
-pub use offload::{Fanout, Offload};
-pub use steering::{Attachment, Steering, Verdict};
+pub use offload::{Capacity, Fanout, Flow, Offload};
+pub use steering::{Attachment, Role, Steering, Verdict};
 
 /// Why the kernel would not take the program, or a change to its maps.
 #[derive(Debug, thiserror::Error)]

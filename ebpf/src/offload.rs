@@ -1,12 +1,13 @@
 //! The maps with which the XDP program replicates.
 //!
-//! A group names a fanout, and a fanout has a device map of its own. Putting a map into a map makes
+//! A flow names a fanout, and a fanout has a device map of its own. Putting a map into a map makes
 //! the kernel wait some milliseconds for running programs, so a thread does that. Until it has, the
-//! program finds no devices and leaves the group to the workers. Fanout numbers are not reused, so
+//! program finds no devices and leaves the flow to the workers. Fanout numbers are not reused, so
 //! it can never find the wrong ones.
 
 use std::net::Ipv4Addr;
 use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc;
 use std::{io, thread};
 
@@ -15,8 +16,33 @@ use aya::maps::{DevMap, HashMap, HashOfMaps, Map, MapData};
 use aya::programs::{ProgramFd, RawTracePoint, Xdp};
 use aya_obj::generated::{bpf_devmap_val, bpf_map_type};
 
-use crate::layout::{self, MAX_FANOUTS};
+use crate::layout::{self, MAX_FANOUTS, NO_METER};
+use crate::mapped::Mapped;
 use crate::{Error, program, take};
+
+/// How much the program can hold.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    /// The flows that it can replicate.
+    pub flows: u32,
+    /// The meters that it can count in.
+    pub meters: u32,
+}
+
+/// What the program looks up.
+#[derive(Clone, Copy, Debug)]
+pub struct Flow {
+    /// The source, for the PIM ports; or none, for any source on the other ports.
+    pub source: Option<Ipv4Addr>,
+    /// The destination.
+    pub group: Ipv4Addr,
+}
+
+impl Flow {
+    fn key(self) -> [[u8; 4]; 2] {
+        [self.source.map_or([0; 4], |source| source.octets()), self.group.octets()]
+    }
+}
 
 /// One accept set and one output set in the kernel.
 pub struct Fanout {
@@ -27,7 +53,9 @@ pub struct Fanout {
 /// The program's forwarding table.
 #[derive(Debug)]
 pub struct Offload {
-    groups: HashMap<MapData, [u8; 4], u32>,
+    /// From `struct flow` to `struct route`.
+    routes: HashMap<MapData, [[u8; 4]; 2], [u32; 2]>,
+    meters: Mapped,
     fanouts: HashMap<MapData, u32, layout::Fanout>,
     egress: ProgramFd,
     /// To the thread that installs and removes device maps. It ends when this is dropped.
@@ -56,8 +84,9 @@ impl Offload {
                 done.unwrap_or_else(|error| log::warn!("cannot offload an output set: {error}"));
             }
         })?;
-        let (groups, fanouts) = (take(object, "groups")?, take(object, "fanouts")?);
-        Ok(Self { groups, fanouts, egress, installer, next_number: 0, live: 0 })
+        let meters = Mapped::new(object, "meters")?;
+        let (routes, fanouts) = (take(object, "routes")?, take(object, "fanouts")?);
+        Ok(Self { routes, meters, fanouts, egress, installer, next_number: 0, live: 0 })
     }
 
     /// Makes a fanout of `outputs` devices, which does nothing until it is enabled.
@@ -95,13 +124,13 @@ impl Offload {
         Ok(self.fanouts.insert(fanout.number, value, 0)?)
     }
 
-    /// Leaves a fanout's groups to the workers, from now on.
+    /// Leaves a fanout's flows to the workers, from now on.
     pub fn disable(&mut self, fanout: &Fanout) {
         // Fails only if it was not enabled.
         let _ = self.fanouts.remove(&fanout.number);
     }
 
-    /// Frees a fanout that no group names.
+    /// Frees a fanout that no flow names.
     pub fn destroy(&mut self, fanout: Fanout) {
         self.disable(&fanout);
         self.live -= 1;
@@ -109,14 +138,19 @@ impl Offload {
         let _ = self.installer.send((fanout.number, None));
     }
 
-    /// Gives a group to a fanout.
-    pub fn set_group(&mut self, group: Ipv4Addr, fanout: &Fanout) -> Result<(), Error> {
-        Ok(self.groups.insert(group.octets(), fanout.number, 0)?)
+    /// Gives a flow to a fanout.
+    pub fn set_flow(&mut self, flow: Flow, to: &Fanout, meter: Option<u32>) -> Result<(), Error> {
+        Ok(self.routes.insert(flow.key(), [to.number, meter.unwrap_or(NO_METER)], 0)?)
     }
 
-    /// Leaves a group to the workers.
-    pub fn remove_group(&mut self, group: Ipv4Addr) {
+    /// Leaves a flow to the workers.
+    pub fn remove_flow(&mut self, flow: Flow) {
         // Fails only if it was not there.
-        let _ = self.groups.remove(&group.octets());
+        let _ = self.routes.remove(&flow.key());
+    }
+
+    /// The datagrams that the program has counted in a meter.
+    pub fn meter(&self, meter: u32) -> u64 {
+        self.meters.long_words().get(meter as usize).map_or(0, |count| count.load(Relaxed))
     }
 }

@@ -2,17 +2,16 @@
 
 use std::collections::HashSet;
 use std::net::Ipv4Addr;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::sync::Arc;
+use std::os::fd::BorrowedFd;
 
-use aya::maps::{HashMap, Map, MapData, PerCpuArray, XskMap};
+use aya::maps::{Array, HashMap, MapData, PerCpuArray, XskMap};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{TestRun, TestRunOptions, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
-use memmap2::{MmapOptions, MmapRaw};
 
 use crate::layout::{DETOUR_BITS, MAX_QUEUES, Port, Tally};
-use crate::{Error, Gauge, Offload, gauge, program, take};
+use crate::mapped::Mapped;
+use crate::{Capacity, Error, Gauge, Offload, program, take};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
 const PROGRAM: &str = "pith_steer";
@@ -23,6 +22,19 @@ pub struct Attachment {
     _link: XdpLink,
     /// Why the driver would not run it, if the stack runs it instead.
     pub generic: Option<Error>,
+}
+
+/// What the program knows of a port.
+#[derive(Clone, Copy, Debug)]
+pub struct Role {
+    /// Its number.
+    pub id: u16,
+    /// Its Ethernet address.
+    pub mac: [u8; 6],
+    /// Whether it speaks PIM.
+    pub pim: bool,
+    /// Whether any port does, so that unicast PIM is ours on this one too.
+    pub registers: bool,
 }
 
 /// What the program does with a frame.
@@ -39,38 +51,36 @@ pub enum Verdict {
 /// The loaded program and its maps.
 pub struct Steering {
     object: Ebpf,
-    ports: HashMap<MapData, u32, Port>,
+    low_ports: Array<MapData, Port>,
+    high_ports: HashMap<MapData, u32, Port>,
     tallies: PerCpuArray<MapData, Tally>,
     sockets: XskMap<MapData>,
-    gauges: Arc<MmapRaw>,
+    gauges: Mapped,
     local_addresses: HashMap<MapData, [u8; 4], u8>,
 }
 
 impl Steering {
-    /// Loads the program for `ports` ports. With `offload`, it can replicate that many groups.
-    pub fn load(ports: u32, offload: Option<u32>) -> Result<(Self, Option<Offload>), Error> {
+    /// Loads the program for `ports` ports. With `offload`, it can replicate too.
+    pub fn load(ports: u32, offload: Option<Capacity>) -> Result<(Self, Option<Offload>), Error> {
         let (slots, enabled) = (ports * MAX_QUEUES, u8::from(offload.is_some()));
         let mut object = EbpfLoader::new()
             .override_global("offload", &enabled, true)
-            .map_max_entries("ports", ports)
+            .map_max_entries("high_ports", ports)
             .map_max_entries("tallies", ports)
             .map_max_entries("sockets", slots)
             .map_max_entries("gauges", slots)
-            .map_max_entries("groups", offload.unwrap_or(1))
+            .map_max_entries("routes", offload.map_or(1, |room| room.flows))
+            .map_max_entries("meters", offload.map_or(1, |room| room.meters))
             .map_max_entries("detours", offload.map_or(1, |_| slots << DETOUR_BITS))
             .load(OBJECT)?;
         program::<Xdp>(&mut object, PROGRAM)?.load()?;
         let offload = offload.map(|_| Offload::new(&mut object)).transpose()?;
-        let Some(Map::Array(gauges)) = object.map("gauges") else {
-            return Err(Error::Missing("gauges"));
-        };
-        let length = slots as usize * size_of::<gauge::Shared>();
-        let gauges = MmapOptions::new().len(length).map_raw(gauges.fd().as_fd().as_raw_fd())?;
         let steering = Self {
-            ports: take(&mut object, "ports")?,
+            low_ports: take(&mut object, "low_ports")?,
+            high_ports: take(&mut object, "high_ports")?,
             tallies: take(&mut object, "tallies")?,
             sockets: take(&mut object, "sockets")?,
-            gauges: Arc::new(gauges),
+            gauges: Mapped::new(&object, "gauges")?,
             local_addresses: take(&mut object, "local_addresses")?,
             object,
         };
@@ -91,15 +101,21 @@ impl Steering {
         }
     }
 
-    /// Makes a device the port `id`, with this Ethernet address.
-    pub fn set_port(&mut self, ifindex: u32, id: u16, mac: [u8; 6]) -> Result<(), Error> {
-        Ok(self.ports.insert(ifindex, Port { id, mac }, 0)?)
+    /// Makes a device a port.
+    pub fn set_port(&mut self, ifindex: u32, role: Role) -> Result<(), Error> {
+        let (pim, registers) = (role.pim.into(), role.registers.into());
+        let port = Port { id: role.id, mac: role.mac, present: 1, pim, registers, unused: 0 };
+        match ifindex < self.low_ports.len() {
+            true => Ok(self.low_ports.set(ifindex, port, 0)?),
+            false => Ok(self.high_ports.insert(ifindex, port, 0)?),
+        }
     }
 
     /// Leaves all of a device's frames to the kernel.
     pub fn remove_port(&mut self, ifindex: u32) {
-        // Fails only if there was nothing to remove.
-        let _ = self.ports.remove(&ifindex);
+        // Each fails only if there was nothing to remove.
+        let _ = self.low_ports.set(ifindex, Port::default(), 0);
+        let _ = self.high_ports.remove(&ifindex);
     }
 
     /// Stops steering a queue to its socket.
@@ -118,7 +134,7 @@ impl Steering {
     ) -> Result<Gauge, Error> {
         let slot = u32::from(port) * MAX_QUEUES + queue;
         self.sockets.set(slot, socket, 0)?;
-        Gauge::open(&self.gauges, slot as usize, capacity, longest).ok_or(Error::Missing("gauge"))
+        Ok(Gauge::open(self.gauges.clone(), slot as usize, capacity, longest))
     }
 
     /// Replaces the machine's addresses, with no moment at which one that stays is missing.

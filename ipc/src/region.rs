@@ -2,7 +2,7 @@
 //!
 //! In order: a header (magic number, layout version, port count, worker count), the update ring,
 //! a counter block for what the kernel counts, and for each worker a frame ring, a counter block
-//! and a signal ring. Each worker's meters come last.
+//! and a signal ring. The meters come last: the kernel's, and then each worker's.
 
 use std::fs::File;
 use std::io;
@@ -59,7 +59,7 @@ impl Region {
     /// Creates the memory for a data plane.
     pub fn create(ports: usize, workers: usize) -> Result<Self, RegionError> {
         let block = ports * PORT_WORDS;
-        let shared = HEADER_WORDS + ring::footprint(UPDATE_RING_WORDS) + block;
+        let shared = HEADER_WORDS + ring::footprint(UPDATE_RING_WORDS) + block + Meter::COUNT;
         let rings = ring::footprint(FRAME_RING_WORDS) + ring::footprint(SIGNAL_RING_WORDS);
         let file = memory::create(shared + workers * (rings + block + Meter::COUNT))?;
         let header = [MAGIC, LAYOUT_VERSION, ports as u64, workers as u64];
@@ -83,7 +83,8 @@ impl Region {
     }
 
     fn carve(file: File, mut rest: Words, ports: usize, worker_count: u64) -> Option<Self> {
-        rest.populate(Meter::COUNT.checked_mul(usize::try_from(worker_count).ok()?)?);
+        let writers = usize::try_from(worker_count).ok()?.checked_add(1)?;
+        rest.populate(Meter::COUNT.checked_mul(writers)?);
         let updates = Ring::new(rest.take(ring::footprint(UPDATE_RING_WORDS))?)?;
         let kernel = Counters(rest.take(ports * PORT_WORDS)?);
         let (mut frames, mut workers) = (Vec::new(), Vec::new());
@@ -94,7 +95,7 @@ impl Region {
             signals.push(Ring::new(rest.take(ring::footprint(SIGNAL_RING_WORDS))?)?);
         }
         let meters =
-            workers.iter().map(|_| rest.take(Meter::COUNT).map(Meters)).collect::<Option<_>>()?;
+            (0..writers).map(|_| rest.take(Meter::COUNT).map(Meters)).collect::<Option<_>>()?;
         Some(Self { file, ports, updates, frames, signals, meters, kernel, workers })
     }
 
@@ -119,10 +120,15 @@ impl Region {
 
     /// Each worker's meters.
     pub fn worker_meters(&self) -> &[Meters] {
-        &self.meters
+        &self.meters[1..]
     }
 
-    /// A meter, summed over the workers.
+    /// What the XDP program meters, copied here by the data plane.
+    pub fn kernel_meters(&self) -> &Meters {
+        &self.meters[0]
+    }
+
+    /// A meter, summed over all its writers.
     pub fn meter(&self, meter: Meter) -> u64 {
         self.meters.iter().fold(0, |sum, block| sum.wrapping_add(block.get(meter)))
     }

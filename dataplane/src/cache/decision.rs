@@ -6,7 +6,7 @@ use std::slice;
 use pith_ipc::counters::Counter;
 use pith_ipc::{Entry, Home, LinkId, Meter, PortId, Senders};
 
-use super::flows::{FlowKey, RuleId};
+use super::flows::RuleId;
 use super::{Ingress, Side, Table};
 
 /// The links that get a copy of one datagram.
@@ -103,7 +103,7 @@ impl Table {
         let side = self.links().side(ingress);
         let range = self.links().range(side, group);
         match (range.and_then(|range| range.select(group)), ingress) {
-            (Some(root), _) => self.rule_of(FlowKey::root(side, root)).ok_or(Counter::NoEntry),
+            (Some(root), _) => self.root(side, root).ok_or(Counter::NoEntry),
             // A source-specific range needs no RP.
             (None, _) if side == Side::Pim && range.is_some() => Err(Counter::NoEntry),
             (None, Ingress::Port { port, .. }) => Err(match self.acts_for(port, source) {
@@ -197,7 +197,7 @@ impl Table {
     /// The tunnel to the group's RP, unless there is none or it is this router.
     fn register_link(&self, group: Ipv4Addr) -> Option<LinkId> {
         let rp = self.links().range(Side::Pim, group)?.select(group)?;
-        match self.rule_of(FlowKey::root(Side::Pim, rp))?.0.senders {
+        match self.root(Side::Pim, rp)?.0.senders {
             Senders::Tunnel(link) => Some(link),
             _ => None,
         }

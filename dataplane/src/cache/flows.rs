@@ -1,8 +1,7 @@
-//! The hash table from keys to rules.
+//! The keys of the cache, and the tables from them to rules.
 //!
-//! It is written here because a worker needs what general tables do not offer: the address of a
-//! key's slot, to prefetch it a batch ahead, and removal without tombstones, so that churn never
-//! forces a rehash. It has a fixed size, is at most half full, and probes linearly.
+//! Most keys name no source. Those fit in four bytes and have a table of their own, in which a
+//! million take 16 MB and nearly every lookup reads one cache line.
 
 use std::net::Ipv4Addr;
 
@@ -10,7 +9,7 @@ use ipnet::Ipv4Net;
 use pith_ipc::Key;
 
 use super::Side;
-use crate::frames::{in_huge_pages, prefetch};
+use super::buckets::{BucketKey, Buckets};
 use crate::packet::split;
 
 /// The number of an interned [`Entry`](pith_ipc::Entry).
@@ -68,7 +67,7 @@ impl FlowKey {
     }
 
     /// The key of a core or an RP.
-    pub(super) fn root(side: Side, router: Ipv4Addr) -> Self {
+    fn root(side: Side, router: Ipv4Addr) -> Self {
         Self { addresses: router.to_bits().into(), shape: Shape::new(Shape::ROOT, side, 0, 0) }
     }
 
@@ -92,97 +91,89 @@ impl From<Key> for FlowKey {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(align(16))]
-struct Slot {
-    key: FlowKey,
-    rule: RuleId,
+impl BucketKey for FlowKey {
+    #[inline]
+    fn hash(self, seed: u64) -> u64 {
+        let product = u128::from(self.addresses ^ seed) * u128::from(MIXERS[0]);
+        (product as u64 ^ (product >> 64) as u64 ^ u64::from(self.shape.0)).wrapping_mul(MIXERS[1])
+    }
 }
 
-impl Slot {
-    fn is_empty(&self) -> bool {
-        self.key.shape == Shape::default()
+/// Odd numbers with well-spread bits.
+const MIXERS: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xd6e8_feb8_6659_fd93];
+
+/// The key of a flow from any source.
+///
+/// Every group begins with the same four bits. They give way to the side and, behind the prefix, a
+/// single one that shows its length.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct GroupKey(u32);
+
+impl GroupKey {
+    /// What makes keys of this shape from [`addresses`], if they are flows from any source.
+    #[inline]
+    fn maker(shape: Shape) -> Option<impl Fn(u64) -> Self> {
+        let [Shape::FLOW, side, length @ 4..=32, 0] = shape.0.to_be_bytes() else { return None };
+        let (mask, marks) = (u32::MAX << (32 - length), 8 << (32 - length) | u32::from(side));
+        Some(move |addresses| Self((split(addresses).1.to_bits() & mask) << 4 | marks))
+    }
+}
+
+impl BucketKey for GroupKey {
+    #[inline]
+    fn hash(self, seed: u64) -> u64 {
+        let product = (u64::from(self.0) ^ seed).wrapping_mul(MIXERS[0]);
+        (product ^ product >> 32).wrapping_mul(MIXERS[1])
     }
 }
 
 #[derive(Debug)]
 pub struct Flows {
-    slots: Box<[Slot]>,
-    seed: u64,
+    groups: Buckets<GroupKey, 8>,
+    others: Buckets<FlowKey, 4>,
 }
 
 impl Flows {
-    /// A table for at most `capacity` keys. The caller keeps within that.
+    /// Tables for at most `capacity` keys of any kind. The caller keeps within that.
     pub fn new(capacity: usize, seed: u64) -> Self {
-        Self { slots: in_huge_pages(Slot::default(), 2 * capacity + 1), seed }
+        Self { groups: Buckets::new(capacity, seed), others: Buckets::new(capacity, seed) }
     }
 
-    #[inline]
-    fn home(&self, key: FlowKey) -> usize {
-        let wide = |a: u64, b: u64| u128::from(a) * u128::from(b);
-        let first = wide(key.addresses ^ self.seed, 0x9e37_79b9_7f4a_7c15);
-        let mixed = first as u64 ^ (first >> 64) as u64 ^ u64::from(key.shape.0);
-        (wide(mixed.wrapping_mul(0xd6e8_feb8_6659_fd93), self.slots.len() as u64) >> 64) as usize
+    /// The rule of a core or an RP.
+    pub fn root(&self, side: Side, router: Ipv4Addr) -> RuleId {
+        self.others.get(FlowKey::root(side, router))
     }
 
+    /// Looks among the flows of one shape for each of a batch of [`addresses`] that has no rule yet.
     #[inline]
-    fn after(&self, place: usize) -> usize {
-        if place + 1 == self.slots.len() { 0 } else { place + 1 }
-    }
-
-    /// The slot that holds `key`, or else the empty one where it would go.
-    #[inline]
-    fn find(&self, key: FlowKey, home: usize) -> Result<usize, usize> {
-        let mut place = home;
-        while self.slots[place].key != key {
-            if self.slots[place].is_empty() {
-                return Err(place);
-            }
-            place = self.after(place);
+    pub fn get_missing(
+        &self,
+        shape: Shape,
+        batch: &[u64],
+        homes: &mut [u32],
+        rules: &mut [RuleId],
+    ) {
+        if let Some(key) = GroupKey::maker(shape) {
+            self.groups.get_missing(batch, key, homes, rules);
+        } else if let Some(mask) = shape.mask() {
+            let key = |addresses| FlowKey { addresses: addresses & mask, shape };
+            self.others.get_missing(batch, key, homes, rules);
         }
-        Ok(place)
-    }
-
-    /// Starts to fetch the slot at which the search for `key` begins, and returns its place.
-    #[inline]
-    pub fn prefetch(&self, key: FlowKey) -> u32 {
-        let home = self.home(key);
-        prefetch(self.slots.as_ptr().wrapping_add(home));
-        home as u32
-    }
-
-    /// Finishes what [`prefetch`](Self::prefetch) began.
-    #[inline]
-    pub fn get_from(&self, key: FlowKey, home: u32) -> RuleId {
-        self.find(key, home as usize).map_or(NO_RULE, |place| self.slots[place].rule)
-    }
-
-    pub fn get(&self, key: FlowKey) -> RuleId {
-        self.get_from(key, self.home(key) as u32)
     }
 
     /// Sets a key's rule, and says whether the key is new.
     pub fn insert(&mut self, key: FlowKey, rule: RuleId) -> bool {
-        let found = self.find(key, self.home(key));
-        let (Ok(place) | Err(place)) = found;
-        self.slots[place] = Slot { key, rule };
-        found.is_err()
+        match GroupKey::maker(key.shape) {
+            Some(compact) => self.groups.insert(compact(key.addresses), rule),
+            None => self.others.insert(key, rule),
+        }
     }
 
-    /// Removes a key, and says whether it was there. The keys behind it close the gap.
+    /// Removes a key, and says whether it was there.
     pub fn remove(&mut self, key: FlowKey) -> bool {
-        let Ok(mut gap) = self.find(key, self.home(key)) else { return false };
-        let length = self.slots.len();
-        let distance = |from, to| if to >= from { to - from } else { to + length - from };
-        let mut place = self.after(gap);
-        while !self.slots[place].is_empty() {
-            if distance(self.home(self.slots[place].key), place) >= distance(gap, place) {
-                self.slots[gap] = self.slots[place];
-                gap = place;
-            }
-            place = self.after(place);
+        match GroupKey::maker(key.shape) {
+            Some(compact) => self.groups.remove(compact(key.addresses)),
+            None => self.others.remove(key),
         }
-        self.slots[gap] = Slot::default();
-        true
     }
 }

@@ -5,6 +5,7 @@
 //! owns a [`Table`], to which it applies those changes between batches. A [`Cache`] is both halves
 //! in one thread, for a simulator or a test.
 
+mod buckets;
 mod compiler;
 mod decision;
 mod flows;
@@ -61,7 +62,7 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// An empty cache. It takes about 40 bytes for each of `max_entries` at once.
+    /// An empty cache. It takes about 64 bytes for each of `max_entries` at once.
     pub fn new(ports: usize, max_entries: usize, seed: u64) -> Self {
         Self { compiler: Compiler::new(ports, max_entries), table: Table::new(max_entries, seed) }
     }

@@ -27,7 +27,6 @@ pub enum Change {
 #[derive(Clone, Copy, Debug)]
 struct UsedShape {
     shape: Shape,
-    mask: u64,
     flows: u32,
 }
 
@@ -77,11 +76,13 @@ impl Table {
     }
 
     fn count_shape(&mut self, shape: Shape, change: i32) {
-        let Some(mask) = shape.mask() else { return };
+        if shape.mask().is_none() {
+            return;
+        }
         let shapes = &mut self.shapes[shape.side() as usize];
         let place =
             shapes.binary_search_by(|used| shape.cmp(&used.shape)).unwrap_or_else(|place| {
-                shapes.insert(place, UsedShape { shape, mask, flows: 0 });
+                shapes.insert(place, UsedShape { shape, flows: 0 });
                 place
             });
         shapes[place].flows = shapes[place].flows.wrapping_add_signed(change);
@@ -102,14 +103,13 @@ impl Table {
         self.rules.get(id as usize)?.as_ref().map(|(entry, version)| (&**entry, *version))
     }
 
-    pub(super) fn rule_of(&self, key: FlowKey) -> Option<(&Entry, u32)> {
-        self.rule(self.flows.get(key))
+    /// The entry and version of a core or an RP.
+    pub(super) fn root(&self, side: Side, router: Ipv4Addr) -> Option<(&Entry, u32)> {
+        self.rule(self.flows.root(side, router))
     }
 
     /// Finds the rule of the best flow, or [`NO_RULE`], for each of a batch of [`addresses`].
-    ///
-    /// All the slots are asked for before any is read, so their cache misses overlap. `homes` is
-    /// room for their places.
+    /// `homes` is working space of the same length.
     pub(crate) fn look_up(
         &self,
         side: Side,
@@ -118,16 +118,8 @@ impl Table {
         rules: &mut [RuleId],
     ) {
         rules.fill(NO_RULE);
-        for &UsedShape { shape, mask, .. } in &self.shapes[side as usize] {
-            let key = |addresses| FlowKey { addresses: addresses & mask, shape };
-            for (home, addresses) in homes.iter_mut().zip(batch) {
-                *home = self.flows.prefetch(key(addresses));
-            }
-            for ((rule, home), addresses) in rules.iter_mut().zip(&*homes).zip(batch) {
-                if *rule == NO_RULE {
-                    *rule = self.flows.get_from(key(addresses), *home);
-                }
-            }
+        for used in &self.shapes[side as usize] {
+            self.flows.get_missing(used.shape, batch, homes, rules);
             if !rules.contains(&NO_RULE) {
                 return;
             }

@@ -130,7 +130,7 @@ fn lookups_agree_with_a_plain_search_under_churn() {
     for _ in 0..20_000 {
         let mut address = |first| Ipv4Addr::new(first, 0, random.u8(..2), random.u8(..4));
         let (to, from) = (address(239), address(10));
-        let group = Ipv4Net::new_assert(to, random.choice([8, 24, 31, 32]).unwrap()).trunc();
+        let group = Ipv4Net::new_assert(to, random.choice([4, 8, 24, 31, 32]).unwrap()).trunc();
         let source = Ipv4Net::new_assert(from, random.choice([0, 24, 32]).unwrap()).trunc();
         let output = random.bool().then(|| random.u16(2000..2100));
         let entry = output.map(|output| entry(&[0], &[output]));

@@ -5,6 +5,7 @@
 //! slow worker pushes back as far as the control plane and nothing is lost.
 
 mod device;
+mod fanouts;
 mod host;
 mod offload;
 mod plan;
@@ -20,11 +21,11 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use pith_ebpf::Steering;
+use pith_ebpf::{Capacity, Steering};
 use pith_ipc::channel::{ChannelError, UpdateReceiver};
 use pith_ipc::description::{Description, PortDescription, WorkerDescription};
 use pith_ipc::session::{Server, Shared};
-use pith_ipc::{PortId, Update};
+use pith_ipc::{Meter, PortId, Update};
 
 use self::device::Devices;
 use self::offload::Offloader;
@@ -73,7 +74,7 @@ impl Manager {
     fn new(settings: &Settings) -> Result<Self, Error> {
         let server = Server::bind(&settings.run_dir)?;
         let shared = Shared::create(settings.interfaces.len(), settings.workers.len())?;
-        let (steering, offloader) = load_program(settings)?;
+        let (steering, offloader) = load_program(settings, &shared)?;
         let devices = Devices::new().map_err(Error::doing("open a packet socket"))?;
         let names = (0..).zip(&settings.interfaces);
         let ports = Ports {
@@ -103,6 +104,7 @@ impl Manager {
             if now >= next_tick {
                 self.ports.workers.iter().try_for_each(WorkerThread::check)?;
                 self.ports.publish_counters();
+                self.offloader.iter().for_each(Offloader::publish_meters);
                 next_tick = now + tick;
             }
             let due = self.ports.all.iter().map(|port| port.due).fold(next_tick, Instant::min);
@@ -181,7 +183,9 @@ impl Manager {
 
     fn apply(&mut self, update: &Update) -> Result<(), String> {
         match update {
-            Update::Port(port, _) => self.ports.all[port.index()].due = Instant::now(),
+            Update::Port(port, state) => {
+                self.ports.notice(*port, state.as_ref().is_some_and(|state| state.pim))
+            }
             Update::LocalAddresses(addresses) => {
                 let set = self.ports.steering.set_local_addresses(addresses);
                 set.map_err(|error| {
@@ -219,12 +223,20 @@ impl Manager {
 }
 
 /// Loads the XDP program, with offload if that is asked for and the kernel has what it needs.
-fn load_program(settings: &Settings) -> Result<(Steering, Option<Offloader>), Error> {
+fn load_program(
+    settings: &Settings,
+    shared: &Shared,
+) -> Result<(Steering, Option<Offloader>), Error> {
     let ports = settings.interfaces.len() as u32;
     if settings.offload {
-        match (RedirectTargets::new(), Steering::load(ports, Some(settings.max_groups as u32))) {
+        let room = Capacity { flows: settings.max_groups as u32, meters: Meter::COUNT as u32 };
+        let meters = shared.region.kernel_meters().clone();
+        match (RedirectTargets::new(), Steering::load(ports, Some(room))) {
             (Ok(targets), Ok((steering, kernel))) => {
-                return Ok((steering, kernel.map(|kernel| Offloader::new(kernel, targets))));
+                return Ok((
+                    steering,
+                    kernel.map(|kernel| Offloader::new(kernel, targets, meters)),
+                ));
             }
             (Err(_), _) => log::warn!("offload is off: it needs Linux 6.3 or later"),
             (_, Err(error)) => log::warn!("offload is off: {error}"),

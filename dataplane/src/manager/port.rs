@@ -38,6 +38,8 @@ pub struct OpenSocket {
 pub struct Port {
     pub id: PortId,
     pub name: String,
+    /// Whether the control plane runs PIM on it.
+    pub pim: bool,
     pub attached: Option<Attached>,
     /// One for every queue, or none.
     pub sockets: Vec<OpenSocket>,
@@ -71,6 +73,7 @@ impl Port {
         Self {
             id,
             name,
+            pim: false,
             attached: None,
             sockets: Vec::new(),
             problem: Some("not opened yet".into()),

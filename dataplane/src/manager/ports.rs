@@ -8,7 +8,8 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pith_ebpf::{MAX_QUEUES, Steering};
+use pith_ebpf::{MAX_QUEUES, Role, Steering};
+use pith_ipc::PortId;
 use pith_ipc::counters::Counters;
 use pith_ipc::description::{SocketDescription, SocketMode};
 
@@ -70,6 +71,23 @@ impl Ports {
         Ok(changed)
     }
 
+    /// Takes the control plane's word that a port has changed, and on whether it speaks PIM.
+    pub fn notice(&mut self, port: PortId, pim: bool) {
+        self.all[port.index()].due = Instant::now();
+        if std::mem::replace(&mut self.all[port.index()].pim, pim) != pim {
+            // A failure is met again, and shown, at each port's next look.
+            (0..self.all.len()).for_each(|index| _ = self.tell_program(index));
+        }
+    }
+
+    fn tell_program(&mut self, index: usize) -> Result<(), pith_ebpf::Error> {
+        let Port { id, pim, attached: Some(Attached { device, .. }), .. } = self.all[index] else {
+            return Ok(());
+        };
+        let registers = self.all.iter().any(|port| port.pim);
+        self.steering.set_port(device.ifindex, Role { id: id.0, mac: device.mac, pim, registers })
+    }
+
     /// The device of a port that is open.
     pub fn serving(&self, index: usize) -> Option<Device> {
         let port = &self.all[index];
@@ -91,11 +109,10 @@ impl Ports {
         if known.is_none_or(|known| known.mtu != device.mtu) {
             self.warn_of_mtu(index, device.mtu);
         }
-        let port = &mut self.all[index];
-        port.attached.iter_mut().for_each(|attached| attached.device = device);
-        let known = self.steering.set_port(device.ifindex, port.id.0, device.mac);
+        self.all[index].attached.iter_mut().for_each(|attached| attached.device = device);
+        let known = self.tell_program(index);
         known.map_err(|error| Setback::Problem(format!("cannot steer the device: {error}")))?;
-        if !port.sockets.is_empty() {
+        if !self.all[index].sockets.is_empty() {
             return Ok(());
         }
         let opened = self.open(index, device);

@@ -11,7 +11,7 @@ use pith_ipc::{Mac, PortId};
 use super::Mailbox;
 use super::pool::Pool;
 use crate::cache::Links;
-use crate::frames::Frame;
+use crate::frames::{Frame, Frames};
 use crate::packet::ETHERNET;
 use crate::rings::Rings;
 
@@ -151,10 +151,7 @@ impl<R: Rings> Port<R> {
     pub fn send_copies(&mut self, run: &[Frame], pool: &mut Pool) {
         let admitted = self.admit(run.len(), pool);
         let (blanks, memory) = pool.take(admitted);
-        for ((slot, blank), frame) in self.stage[self.staged..].iter_mut().zip(blanks).zip(run) {
-            *slot = memory.copy(*frame, *blank);
-            memory.head(*blank)[6..12].copy_from_slice(&self.mac.0);
-        }
+        copy_all(memory, run, blanks, &mut self.stage[self.staged..], self.mac);
         self.staged += blanks.len();
         if blanks.len() < admitted {
             self.count(Counter::NoFreeFrame, admitted - blanks.len());
@@ -165,10 +162,7 @@ impl<R: Rings> Port<R> {
     #[inline]
     pub fn send_originals(&mut self, run: &[Frame], pool: &mut Pool) {
         let (admitted, dropped) = run.split_at(self.admit(run.len(), pool));
-        for (slot, frame) in self.stage[self.staged..].iter_mut().zip(admitted) {
-            *slot = *frame;
-            pool.frames.head(*frame)[6..12].copy_from_slice(&self.mac.0);
-        }
+        stamp_all(&mut pool.frames, admitted, &mut self.stage[self.staged..], self.mac);
         self.staged += admitted.len();
         if !dropped.is_empty() {
             pool.release(dropped);
@@ -222,5 +216,26 @@ impl<R: Rings> Port<R> {
             self.in_flight = self.in_flight.saturating_sub(pool.collect(rings));
         }
         self.in_flight > 0
+    }
+}
+
+// These two loops stand alone because the compiler then knows that writing a packet changes none of
+// their arguments, and keeps those in registers.
+
+/// Copies `run` into `blanks`, with `mac` as their source, and lists the copies in `stage`.
+#[inline(never)]
+fn copy_all(memory: &mut Frames, run: &[Frame], blanks: &[Frame], stage: &mut [Frame], mac: Mac) {
+    for ((slot, blank), frame) in stage.iter_mut().zip(blanks).zip(run) {
+        *slot = memory.copy(*frame, *blank);
+        memory.head(*blank)[6..12].copy_from_slice(&mac.0);
+    }
+}
+
+/// Makes `mac` the source of every frame in `run`, and lists them in `stage`.
+#[inline(never)]
+fn stamp_all(memory: &mut Frames, run: &[Frame], stage: &mut [Frame], mac: Mac) {
+    for (slot, frame) in stage.iter_mut().zip(run) {
+        *slot = *frame;
+        memory.head(*frame)[6..12].copy_from_slice(&mac.0);
     }
 }

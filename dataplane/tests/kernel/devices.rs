@@ -35,14 +35,17 @@ fn devices_are_left_as_they_were_and_a_restart_works_at_once() -> Result<()> {
 fn any_device_can_be_made_anew_while_the_others_forward() -> Result<()> {
     let Some(star) = Star::new(&[Wire::default(); 3])? else { return Ok(()) };
     let mut plane = star.start()?;
-    let recreate = |plane: &mut Plane, index: usize, queues| {
+    let recreate = |plane: &mut Plane, index: usize, queues: usize| {
         let (port, host) = (&star.ports[index], &star.hosts[index]);
-        star.router.add_veth(
-            &port.name,
-            &host.node,
-            &host.name,
-            Wire { queues, ..Wire::default() },
-        )?;
+        // An index this high takes the XDP program's slower way to its port.
+        star.router.ip(&format!(
+            "link add {} index {} numrxqueues {queues} numtxqueues {queues} type veth \
+             peer {} numrxqueues {queues} numtxqueues {queues} netns {}",
+            port.name,
+            5000 + 10 * queues + index,
+            host.name,
+            host.node.path()
+        ))?;
         port.configure().and(host.configure())?;
         host.node.ip(&format!("route add default dev {}", host.name))?;
         star.router.wait_for_carrier(&port.name).and(host.node.wait_for_carrier(&host.name))?;

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use anyhow::Result;
 use pith_bench::lab::{Frame, Interface, Wire, wait_until};
 use pith_ipc::counters::Counter;
-use pith_ipc::{Entry, Key, LinkId, Update};
+use pith_ipc::{Entry, Key, LinkId, Meter, Update};
 use strum::IntoEnumIterator;
 
 use crate::rig::{GROUP, Plane, Star, UDP_PORT, payload, udp_frame};
@@ -138,6 +138,25 @@ fn an_entry_for_one_source_outranks_an_offloaded_group() -> Result<()> {
     plane.wait_for_count(0, Counter::WrongInterface, 1)?;
     plane.send(Update::Entry(key, None)).and(plane.settle())?;
     wait_for_offload(&star, &plane)
+}
+
+#[test]
+fn a_pim_port_has_only_its_source_trees_offloaded_and_they_are_metered() -> Result<()> {
+    let Some(star) = star()? else { return Ok(()) };
+    let mut plane = star.start()?;
+    wait_for_offload(&star, &plane)?;
+    plane.announce_as(0, &star.ports[0], true).and(plane.settle())?;
+    star.hosts[0].sender(8)?.send_to(b"refused", (GROUP, UDP_PORT))?;
+    plane.wait_for_count(0, Counter::NoCore, 1)?;
+
+    let key = Key::Pim { group: GROUP.into(), source: star.hosts[0].address.into() };
+    let (accept, outputs) = (vec![LinkId(0)], vec![LinkId(1), LinkId(2)]);
+    let entry = Entry { accept, outputs, meter: Some(Meter(9)), ..Entry::default() };
+    plane.send(Update::Entry(key, Some(entry))).and(plane.settle())?;
+    let before = plane.count(1, Counter::TxPackets);
+    wait_for_offload(&star, &plane)?;
+    let metered = || plane.client.shared.region.meter(Meter(9));
+    wait_until("the meter", || Ok(metered() == plane.count(1, Counter::TxPackets) - before))
 }
 
 #[test]

@@ -70,6 +70,10 @@ impl Plane {
 
     /// Tells the data plane about a device as it is now.
     pub fn announce(&mut self, port: u16, interface: &Interface) -> Result<()> {
+        self.announce_as(port, interface, false)
+    }
+
+    pub fn announce_as(&mut self, port: u16, interface: &Interface, pim: bool) -> Result<()> {
         let number = |file| -> Result<u32> {
             let path = format!("/sys/class/net/{}/{file}", interface.name);
             interface.node.run(|| Ok(std::fs::read_to_string(path)?.trim().parse()?))
@@ -82,7 +86,7 @@ impl Plane {
             mtu,
             subnets: vec![interface.subnet],
             designated: true,
-            pim: false,
+            pim,
         };
         self.send(Update::Port(PortId(port), Some(state)))
     }

@@ -9,10 +9,11 @@ use pith_bench::lab::Lab;
 use pith_dataplane::WorkerSettings;
 use pith_dataplane::rings::xsk::Umem;
 use pith_ebpf::Verdict::{Drop, Pass, Redirect};
-use pith_ebpf::{Gauge, Steering, Tally, Verdict};
+use pith_ebpf::{Gauge, Role, Steering, Tally, Verdict};
 
 const LOOPBACK: u32 = 1;
 const OUR_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+const ROLE: Role = Role { id: 0, mac: OUR_MAC, pim: true, registers: true };
 const US: [u8; 4] = [10, 0, 0, 1];
 const OTHER: [u8; 4] = [10, 9, 9, 9];
 const GROUP: [u8; 4] = [239, 1, 1, 1];
@@ -31,7 +32,7 @@ fn with_program(
     lab.host("r")?.run(|| {
         let (mut steering, _) = Steering::load(1, None)?;
         let socket = Umem::new(&WorkerSettings::new(0), 64)?.0.open("lo", 0)?;
-        steering.set_port(LOOPBACK, 0, OUR_MAC)?;
+        steering.set_port(LOOPBACK, ROLE)?;
         steering.set_local_addresses(&[Ipv4Addr::from(OTHER)])?;
         steering.set_local_addresses(&[Ipv4Addr::from(US)])?;
         let gauge = steering.set_socket((0, 0), socket.handle().as_fd(), capacity, 1792)?;
@@ -136,6 +137,18 @@ fn each_kind_of_frame_goes_its_way_untouched() -> Result<()> {
         }
         assert_eq!(total(steering, |tally| tally.frame_too_long)?, 1);
         assert_eq!(total(steering, |tally| tally.fragments_to_kernel)?, 2);
+        Ok(())
+    })
+}
+
+#[test]
+fn pim_is_the_kernels_where_pith_does_not_speak_it() -> Result<()> {
+    with_program(1000, |steering, _gauge| {
+        for (registers, unicast) in [(true, Redirect), (false, Pass)] {
+            steering.set_port(LOOPBACK, Role { pim: false, registers, ..ROLE })?;
+            assert_eq!(steering.rehearse(&frame(PIM, [224, 0, 0, 13]))?.0, Pass);
+            assert_eq!(steering.rehearse(&frame(PIM, US))?.0, unicast);
+        }
         Ok(())
     })
 }

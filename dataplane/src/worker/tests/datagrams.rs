@@ -160,6 +160,10 @@ fn random_damage_never_panics_leaks_or_parts_the_three_paths() {
         let mut addresses = [0; 8];
         let taken = packet::prepare_many(&mut memory, &eight, &mut addresses) == 8;
         let alone = packet::prepare_plain(frame.clone().first_chunk_mut().unwrap(), len);
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx2") {
+            assert_eq!(taken, alone.is_some_and(|alone| alone.len == len));
+        }
         assert!(!taken || alone == Some(packet::Prepared { len, addresses: addresses[lane] }));
         assert_eq!(memory.packet(eight[lane]), if taken { &fast } else { &frame });
 
