@@ -4,8 +4,8 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::rig::{Priority, Rig};
-use super::{Contender, Options, Progress, Sample, Section, group, interleave};
+use super::rig::{Comparison, Priority, Rig};
+use super::{Contender, Options, Progress, Sample, Section, Suite, group};
 use crate::traffic::Load;
 
 /// A search takes several trials, so this suite has fewer rounds than the others.
@@ -30,35 +30,21 @@ pub(super) fn run(pith: &Path, options: &Options, progress: &Progress) -> Result
     }
     let columns = [("k frames/s in", 0), ("p50 µs", 0), ("p99 µs", 0), ("p99.9 µs", 0)];
     let mut section = Section::new("Highest lossless rate, and latency at half of it", &columns);
-    for &fanout in &options.fanouts {
-        let mut rig = Rig::new(pith, &options, fanout)?;
-        if section.notes.is_empty() {
-            section.note(rig.describe());
-            section.note(options.describe_rounds());
-        }
-        let results = interleave(options.rounds, &options.contenders, |contender, round| {
-            let (name, rounds) = (contender.name(), options.rounds);
-            progress.step(format!("lossless: fan-out {fanout}, round {round}/{rounds}, {name}"));
-            let _running = rig.start(*contender, Priority::Interrupt)?;
-            let outcomes = options.sizes.iter().map(|size| measure(&mut rig, &options, *size));
-            outcomes.collect::<Result<Vec<_>>>()
-        })?;
-        for (index, size) in options.sizes.iter().enumerate() {
-            for (contender, rounds) in options.contenders.iter().zip(&results) {
-                let outcomes = || rounds.iter().map(|sizes| sizes[index]);
-                let rate: Sample = outcomes().map(|(rate, _)| rate / 1e3).collect();
-                let delay =
-                    |at: usize| outcomes().filter_map(|(_, delays)| Some(delays?[at])).collect();
-                let case = format!("fan-out {fanout}, {size} B");
-                section.row(&case, contender.name(), [rate, delay(0), delay(1), delay(2)]);
-            }
+    let comparison =
+        Comparison { suite: Suite::Lossless, priority: |_| Priority::Interrupt, measure };
+    for case in comparison.run(pith, &options, progress, &mut section)? {
+        for (contender, rounds) in &case.results {
+            let rate: Sample = rounds.iter().map(|(rate, _)| rate / 1e3).collect();
+            let delay =
+                |at: usize| rounds.iter().filter_map(|(_, delays)| Some((*delays)?[at])).collect();
+            section.row(&case.name, contender.name(), [rate, delay(0), delay(1), delay(2)]);
         }
     }
     Ok(vec![section])
 }
 
-fn measure(rig: &mut Rig<'_>, options: &Options, size: usize) -> Result<Outcome> {
-    let load = Load { size, duration: Some(options.duration), ..Load::new(group()?) };
+fn measure(rig: &mut Rig<'_>, size: usize) -> Result<Outcome> {
+    let load = Load { size, duration: Some(rig.options.duration), ..Load::new(group()?) };
     let at = |rate: f64| Load { rate: Some(rate.ceil().max(1.0) as u64), ..load };
     let ceiling = 1.25 * rig.saturate(size)?.copies / rig.sinks.len() as f64;
     let lossless = search(ceiling, |rate| {

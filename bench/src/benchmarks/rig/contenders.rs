@@ -10,7 +10,7 @@ use crate::lab::Router;
 use crate::xdp::Program;
 
 /// A contender that runs until this is dropped.
-pub struct Running {
+pub(super) struct Running {
     // The threads go first: a device without its contender may have none to turn off.
     _settings: Vec<Undo>,
     _replicator: Replicator,

@@ -10,6 +10,7 @@
 //! contender alike. On veth the sinks run there too, inside the contender's transmit calls.
 
 mod bare;
+mod comparison;
 mod contenders;
 mod nics;
 mod saturation;
@@ -26,7 +27,8 @@ use super::{Cable, Contender, Options, generate, group, pin};
 use crate::lab::{Lab, Node, Wire, wait_until};
 use crate::traffic::{Generator, Load, Sent};
 use crate::xdp::CountingSink;
-pub use contenders::Running;
+pub use comparison::{Case, Comparison};
+use contenders::Running;
 pub use nics::Priority;
 pub use saturation::Throughput;
 
@@ -35,7 +37,8 @@ pub struct Rig<'a> {
     generator: Generator,
     /// One for each output.
     pub sinks: Vec<CountingSink>,
-    options: &'a Options,
+    /// The settings of the run.
+    pub options: &'a Options,
     /// The ingress, then the outputs.
     cables: Vec<Cable>,
     _loans: Vec<nics::Loan>,
@@ -57,7 +60,7 @@ impl Drop for Undo {
 
 impl<'a> Rig<'a> {
     /// Builds the rig, on the options' NICs if they name any.
-    pub fn new(pith: &Path, options: &'a Options, fanout: usize) -> Result<Self> {
+    fn new(pith: &Path, options: &'a Options, fanout: usize) -> Result<Self> {
         let lab = Lab::new(pith)?;
         let (tester, router) = (lab.host("tester")?, lab.host("router")?);
         let (mut cables, mut loans) = (Vec::new(), Vec::new());
@@ -89,7 +92,7 @@ impl<'a> Rig<'a> {
     }
 
     /// Says what the rig is made of.
-    pub fn describe(&self) -> String {
+    fn describe(&self) -> String {
         let Options { cpu, generator_cpu, nics, .. } = self.options;
         let wires = if nics.is_empty() { "veth" } else { "the named NICs" };
         let mode = if self.generator.is_zero_copy() { "zero-copy" } else { "copy-mode" };
@@ -99,7 +102,7 @@ impl<'a> Rig<'a> {
     }
 
     /// Starts a contender, and waits until it forwards to every output.
-    pub fn start(&mut self, contender: Contender, priority: Priority) -> Result<Running> {
+    fn start(&mut self, contender: Contender, priority: Priority) -> Result<Running> {
         let running = Running::start(self, contender, priority)?;
         let probe = Load { count: Some(1), ..Load::new(group()?) };
         let before = self.counts()?;

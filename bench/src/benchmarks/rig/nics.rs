@@ -70,9 +70,9 @@ pub enum Priority {
     /// Ahead of all else on its CPU, as an interrupt would be. As equals, it and a worker would
     /// starve each other a time slice at a time.
     Interrupt,
-    /// As this process is. That suits a thread that never sleeps, which the kernel would throttle
+    /// The best nice value. That suits a thread that never sleeps, which the kernel would throttle
     /// if it ran in real time.
-    Ours,
+    Highest,
 }
 
 /// Makes the receive work of a device into kernel threads on `cpu`, until the result is dropped.
@@ -88,7 +88,7 @@ pub(super) fn confine(node: &Node, device: &str, cpu: usize, priority: Priority)
             pin(Pid::from_raw(pid), cpu)?;
             node.sh(&match priority {
                 Priority::Interrupt => format!("chrt --fifo --pid 1 {pid}"),
-                Priority::Ours => format!("chrt --other --pid 0 {pid}; renice $(nice) -p {pid}"),
+                Priority::Highest => format!("chrt --other --pid 0 {pid}; renice -20 -p {pid}"),
             })?;
             found = true;
         }
