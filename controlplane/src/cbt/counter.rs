@@ -41,7 +41,8 @@ pub enum Counter {
     OffLink,
     /// Dropped: its source is one of our own addresses.
     OwnMessage,
-    /// A join or an overheard ack was ignored, since `max_groups` trees exist.
+    /// Another router's state was ignored: there are `max_groups` trees, or too many wide ones, or
+    /// too many sources in this one.
     TooManyTrees,
     /// A neighbour was forgotten to make room for another.
     TooManyNeighbors,

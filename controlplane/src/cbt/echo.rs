@@ -125,14 +125,13 @@ impl Cbt {
         let is_branch = Lineage::of(&self.forest, scope.groups, core)
             .wish(link, scope.source, routers)
             .is_some();
-        let has_room =
-            self.forest.len() < self.max_trees || self.forest.get(scope.groups).is_some();
-        if is_branch && has_room {
-            let tree = self.forest.plant(scope.groups);
-            tree.core = tree.core.or(core);
-            tree.receive(now, from, scope.source);
+        if !(is_branch && self.has_room(scope)) {
+            return false;
         }
-        is_branch && has_room
+        let tree = self.forest.plant(scope.groups);
+        tree.core = tree.core.or(core);
+        tree.receive(now, from, scope.source);
+        true
     }
 
     /// A request for a wide state keeps the prunes of its exclusion list in force, and overrides

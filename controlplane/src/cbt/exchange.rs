@@ -182,7 +182,8 @@ impl Cbt {
         match self.version {
             Version::V2 => {
                 let asked = Asked { originator: self.address(link), options: Options::default() };
-                self.emit_join(link, to, scope, tree, asked);
+                // Only a multicast join cancels the parent's timer. A DR's wide one means more.
+                self.emit_join(link, to.filter(|_| groups.single().is_none()), scope, tree, asked);
             }
             Version::V3 => self.outbox.list(link, to, Listing::EchoRequest, &[scope]),
         }

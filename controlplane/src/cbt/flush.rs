@@ -3,8 +3,10 @@
 //! A flush only takes uplinks away. The children that this leaves unanchored are flushed in turn
 //! when their tree is settled, so it travels down and stops where wider state holds.
 
+use std::collections::BTreeSet;
+
 use super::scope::{Groups, Scope};
-use super::tree::Child;
+use super::tree::{Carrier, Child};
 use super::wire::List;
 use super::{Cbt, Context, Sender};
 use crate::Time;
@@ -14,7 +16,7 @@ use crate::settings::Version;
 impl Cbt {
     pub(super) fn handle_flush(&mut self, cx: Context, from: Sender, list: &List) {
         let link = from.link;
-        for &scope in &list.scopes {
+        for scope in list.scopes.iter().copied().collect::<BTreeSet<Scope>>() {
             let everything = scope == Scope::WILDCARD;
             let trees = if everything {
                 self.forest.on_link(link).collect()
@@ -37,16 +39,19 @@ impl Cbt {
     /// Forgets that `from` carries its LAN, unless a join of ours has crossed its flush.
     fn release_carrier(&mut self, now: Time, from: Sender, groups: Groups, only: Option<Scope>) {
         let grace = self.timers.transient_timeout;
-        let Some(tree) = self.forest.edit(groups) else { return };
-        tree.carriers.retain_mut(|carrier| {
-            let is_it = (carrier.link, carrier.router) == (from.link, from.address)
-                && only.is_none_or(|scope| scope.source == carrier.source);
-            if is_it {
-                carrier.confirmed = false;
-                carrier.deadline = carrier.deadline.min(carrier.promised + grace);
+        let is_it = |carrier: &Carrier| {
+            (carrier.link, carrier.router) == (from.link, from.address)
+                && only.is_none_or(|scope| scope.source == carrier.source)
+        };
+        if self.forest.get(groups).is_some_and(|tree| tree.carriers.iter().any(is_it))
+            && let Some(tree) = self.forest.edit(groups)
+        {
+            tree.carriers.retain(|carrier| !is_it(carrier) || now < carrier.promised);
+            for carrier in tree.carriers.iter_mut().filter(|carrier| is_it(carrier)) {
+                (carrier.confirmed, carrier.challenged) = (false, false);
+                carrier.deadline = carrier.promised + grace;
             }
-            !is_it || now < carrier.promised
-        });
+        }
     }
 
     /// Flushes a child link whose records for `scope` are gone.

@@ -65,6 +65,10 @@ impl Forest {
         self.slots.len()
     }
 
+    pub fn wide_len(&self) -> usize {
+        self.wide.len()
+    }
+
     pub fn get(&self, groups: Groups) -> Option<&Tree> {
         self.slots.get(&groups)?.tree.as_deref()
     }

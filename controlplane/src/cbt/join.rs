@@ -69,8 +69,8 @@ impl Cbt {
         if from.multicast && !carries && !self.is_designated(link.port) {
             return;
         }
-        if self.forest.len() >= self.max_trees && self.forest.get(groups).is_none() {
-            return self.counters.count(Counter::TooManyTrees);
+        if !self.has_room(scope) {
+            return;
         }
         let mut tree = self.forest.check_out(groups);
         if self.agree_on_core(cx, groups, &mut tree, core) {
@@ -213,7 +213,8 @@ impl Cbt {
             }
         }
         for groups in excluded.iter().copied().map(Groups::Range) {
-            if !scope.groups.is_wider_than(groups, tree.core) || self.forest.len() >= self.max_trees
+            if !scope.groups.is_wider_than(groups, tree.core)
+                || !self.has_room(Scope { groups, ..scope })
             {
                 continue;
             }

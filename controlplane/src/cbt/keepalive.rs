@@ -114,7 +114,10 @@ impl Cbt {
         if let Some(next) =
             next.chain(asked.first().map(|_| now + timers.holdtime.min(timers.echo_interval))).min()
         {
-            self.deadlines.set(Timer::Echo(link), next.max(now + timers.holdtime / 16));
+            self.deadlines.set(
+                Timer::Echo(link),
+                next.max(now + timers.holdtime.min(timers.echo_interval) / 16),
+            );
         }
     }
 
@@ -179,7 +182,12 @@ impl Cbt {
         self.quit_uplinks(cx.now, scope.groups, &mut tree, |uplink| {
             (uplink.link, uplink.source) == (link, scope.source)
         });
-        tree.doubt_carriers(link, scope.source, cx.now);
+        // It does not answer, so joins go to it only if it is still our next hop.
+        for carrier in
+            tree.carriers.iter_mut().filter(|carrier| carrier.link == link && carrier.challenged)
+        {
+            carrier.confirmed = false;
+        }
         *self.forest.plant(scope.groups) = *tree;
     }
 

@@ -58,7 +58,9 @@ impl Cbt {
         let lineage = Lineage::new(&self.forest, groups, tree);
         let carriers = lineage.carriers().filter(|carrier| carrier.link == link);
         let known = carriers.max_by_key(|c| (!c.challenged, c.confirmed, c.deadline));
-        if known.is_some_and(|c| c.challenged && preferred != Upstream::Router(c.router)) {
+        if known.is_some_and(|c| {
+            c.challenged && !c.confirmed && preferred != Upstream::Router(c.router)
+        }) {
             return Upstream::Doubtful;
         }
         // Those that carry a part of these groups have a say too, since there can be only one.
@@ -113,7 +115,7 @@ impl Cbt {
         let patience = cx.now + self.timers.join_timeout;
         let carrier = tree.carrier(link, scope.source, router, patience);
         carrier.promised = cx.now + self.timers.holdtime;
-        if is_preferred {
+        if is_preferred || carrier.challenged {
             (carrier.deadline, carrier.challenged) = (carrier.deadline.max(patience), false);
             self.outbox.cancel_quits(link, scope, |_| false);
         } else {
@@ -172,10 +174,11 @@ impl Cbt {
             self.outbox.list(link, None, Listing::EchoReply, &[self.held_scope(scope, link)]);
             return None;
         }
-        if own.is_none() && self.forest.len() >= self.max_trees {
-            self.counters.count(Counter::TooManyTrees);
+        if !self.has_room(scope) {
             return None;
         }
+        // A router that heard our flush has a new parent now, and may not check whose flush it is.
+        self.outbox.cancel_flush(link, scope);
         // Our parent has been replaced, and its successor may hang from our own branch.
         let replaced =
             |router: Option<Ipv4Addr>| router.is_some_and(|router| router != from.address);
@@ -185,6 +188,7 @@ impl Cbt {
         let is_known = |carrier: &Carrier| {
             (carrier.link, carrier.source, carrier.router) == (link, scope.source, from.address)
                 && carrier.confirmed
+                && !carrier.challenged
         };
         let tree = if self.forest.get(groups).is_some_and(|tree| tree.carriers.iter().any(is_known))
         {
@@ -252,7 +256,7 @@ impl Cbt {
                 && !replaced
                 && self.is_designated(carrier.link.port)
             {
-                carrier.challenged = true;
+                (carrier.challenged, carrier.confirmed) = (true, false);
                 carrier.deadline = fruitless.max(now + self.challenge_time());
                 self.outbox.quit(now, carrier.link, None, Scope { groups, source: carrier.source });
             } else {
@@ -262,12 +266,22 @@ impl Cbt {
     }
 
     /// Long enough for every repeat of a quit, and for the children to give up a dead parent.
-    fn challenge_time(&self) -> Duration {
-        self.timers.holdtime * (self.timers.max_rtx + 1) + self.deletion_timer()
+    pub(super) fn challenge_time(&self) -> Duration {
+        (self.timers.holdtime * self.timers.max_rtx)
+            .max(self.deletion_timer() + self.timers.holdtime * 3 / 2)
     }
 }
 
 impl Tree {
+    /// Our own quit is a challenge too: the carriers are forgotten at `deadline` unless it is opposed.
+    pub(super) fn note_own_quit(&mut self, link: Link, source: Ipv4Net, deadline: Time) {
+        for carrier in
+            self.carriers.iter_mut().filter(|c| (c.link, c.source) == (link, source) && c.confirmed)
+        {
+            (carrier.challenged, carrier.deadline, carrier.vouched) = (true, deadline, Time::ZERO);
+        }
+    }
+
     /// Has a link's carriers of `source` challenged by `deadline`, unless they speak before then.
     pub(super) fn doubt_carriers(&mut self, link: Link, source: Ipv4Net, deadline: Time) {
         for carrier in self

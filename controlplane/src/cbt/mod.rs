@@ -50,7 +50,7 @@ use self::forest::Forest;
 use self::keepalive::Keepalive;
 use self::outbox::Outbox;
 use self::ports::Port;
-use self::scope::{ANY, Groups};
+use self::scope::{ANY, Groups, Scope};
 use self::settle::Route;
 use self::tree::{Child, Origin, Wish, push_exact};
 use self::wire::{ALL_CBT_ROUTERS, Message};
@@ -60,6 +60,11 @@ use crate::{Packet, Protocol, Tally, Time, Timers};
 
 /// The child of an origination that names no interface.
 const NOWHERE: Link = Link { port: PortId(u16::MAX), peer: None };
+
+/// The most sources in one tree, and the most trees of several groups, that other routers can make
+/// us hold. Settling a tree compares these with one another.
+const MAX_SOURCES: usize = 128;
+const MAX_WIDE_TREES: usize = 1024;
 
 /// What every handler may consult.
 #[derive(Clone, Copy, Debug)]
@@ -216,6 +221,27 @@ impl Cbt {
     /// The core that our own joins for `groups` name.
     pub fn core_of(&self, groups: Groups) -> Option<Ipv4Addr> {
         self.pinned_cores.get(&groups).copied().or_else(|| self.cores.core_of(groups))
+    }
+
+    /// Whether another router may make us hold state for `scope`. A refusal is counted.
+    fn has_room(&mut self, scope: Scope) -> bool {
+        let room = match self.forest.get(scope.groups) {
+            Some(_) if scope.source == ANY => true,
+            Some(tree) => {
+                let children = tree.children.iter().map(|child| child.source);
+                let sources: BTreeSet<Ipv4Net> =
+                    children.chain(tree.carriers.iter().map(|carrier| carrier.source)).collect();
+                sources.len() < MAX_SOURCES || sources.contains(&scope.source)
+            }
+            None => {
+                self.forest.len() < self.max_trees
+                    && (scope.groups.single().is_some() || self.forest.wide_len() < MAX_WIDE_TREES)
+            }
+        };
+        if !room {
+            self.counters.count(Counter::TooManyTrees);
+        }
+        room
     }
 
     /// Takes in a packet of IP protocol 7.

@@ -139,6 +139,10 @@ impl Outbox {
         flush.map_or(Time::ZERO, |flush| flush.began + self.early_repeat() * 2)
     }
 
+    pub fn cancel_flush(&mut self, link: Link, scope: Scope) {
+        self.cancel(&[Key::new(link, Listing::Flush, scope)]);
+    }
+
     /// Stops repeating the flushes that would undo a branch for `scope`, whose core is `core`.
     /// Says whether there were any.
     pub fn cancel_flushes(&mut self, link: Link, scope: Scope, core: Option<Ipv4Addr>) -> bool {

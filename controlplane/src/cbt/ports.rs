@@ -249,9 +249,9 @@ impl Cbt {
 
     /// Gives up a neighbour that BFD has found dead.
     pub fn handle_failure(&mut self, cx: Context, neighbor: Neighbor) {
-        self.forget_routers(cx, neighbor.port, Some(neighbor.address));
-        if let Some(port) = self.ports.get_mut(&neighbor.port) {
-            port.neighbors.remove(&neighbor.address);
+        let port = self.ports.get_mut(&neighbor.port);
+        if port.is_some_and(|port| port.neighbors.remove(&neighbor.address).is_some()) {
+            self.forget_routers(cx, neighbor.port, Some(neighbor.address));
         }
         self.run_election(cx, neighbor.port, |election| {
             election.handle_failure(cx.now, neighbor.address)

@@ -10,14 +10,20 @@ use std::net::Ipv4Addr;
 
 use super::lineage::Lineage;
 use super::scope::Scope;
+use super::tree::Wish;
 use super::wire::{Message, Options, Request};
 use super::{Cbt, Context, Counter, Sender};
 use crate::network::Link;
 
 impl Cbt {
     pub(super) fn send_probe(&mut self, link: Link, parent: Ipv4Addr, scope: Scope) {
-        if let Some(core) = self.forest.get(scope.groups).and_then(|tree| tree.core) {
-            let options = Options { probe: Some(0), ..Options::default() };
+        if let Some(tree) = self.forest.touch(scope.groups)
+            && let Some(core) = tree.core
+        {
+            // A router that skips our option takes this for a plain join, which must change nothing.
+            let unidirectional =
+                tree.uplink(link, scope.source).is_some_and(|uplink| uplink.wish == Wish::Send);
+            let options = Options { probe: Some(0), unidirectional, ..Options::default() };
             let request = Request { scopes: vec![scope], originator: self.address(link), options };
             self.outbox.send(link, Some(parent), Message::Join(core, request));
         }
@@ -50,7 +56,7 @@ impl Cbt {
         } else if let (Some(router), Some(hops)) =
             (router, probe.options.probe.and_then(|hops| hops.checked_add(1)))
         {
-            let options = Options { probe: Some(hops), ..Options::default() };
+            let options = Options { probe: Some(hops), ..probe.options.clone() };
             let request = Request { scopes: vec![scope], originator: probe.originator, options };
             self.outbox.send(parent, Some(router), Message::Join(core, request));
         }

@@ -9,7 +9,7 @@ use super::outbox::Listing;
 use super::scope::{Groups, Scope};
 use super::tree::{Child, Origin, Purpose, Standing, Tree, Wish, push_exact};
 use super::wire::List;
-use super::{Cbt, Context, Counter, Sender};
+use super::{Cbt, Context, Sender};
 use crate::Time;
 use crate::network::Link;
 use crate::settings::Version;
@@ -36,7 +36,7 @@ impl Cbt {
             }
             if from.multicast {
                 self.override_quit(now, link, scope, Wish::Send);
-                let unopposed = self.quit_unopposed(now);
+                let unopposed = now + self.timers.holdtime;
                 if let Some(tree) = self.forest.edit(scope.groups) {
                     tree.doubt_carriers(link, scope.source, unopposed);
                 }
@@ -46,8 +46,7 @@ impl Cbt {
             if !lineage.children().any(|(_, child)| child.link == link && child.is_router()) {
                 continue;
             }
-            if self.forest.len() >= self.max_trees && self.forest.get(scope.groups).is_none() {
-                self.counters.count(Counter::TooManyTrees);
+            if !self.has_room(scope) {
                 continue;
             }
             let mut tree = self.forest.check_out(scope.groups);
@@ -75,7 +74,7 @@ impl Cbt {
             .map(Groups::Range)
             .filter(|groups| scope.groups.is_wider_than(*groups, tree.core));
         for groups in spared.filter(|_| tree.children.iter().any(receives)) {
-            if self.forest.len() < self.max_trees {
+            if self.has_room(Scope { groups, ..scope }) {
                 let narrow = self.forest.plant(groups);
                 narrow.core = narrow.core.or(tree.core);
                 narrow.receive(now, from, scope.source);
@@ -134,11 +133,6 @@ impl Cbt {
         {
             uplink.begin(Purpose::Override, now, due);
         }
-    }
-
-    /// When the parent will have let go, if nobody overrides a quit sent now.
-    pub(super) fn quit_unopposed(&self, now: Time) -> Time {
-        now + self.deletion_timer() + self.timers.holdtime
     }
 }
 

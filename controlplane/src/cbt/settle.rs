@@ -58,7 +58,9 @@ impl Cbt {
         if let Some(core) = core.filter(|core| !self.forest.has_core(*core)) {
             self.routes.remove(&core);
         }
-        self.events.push_back(Event::Forwarding(groups));
+        if self.events.back() != Some(&Event::Forwarding(groups)) {
+            self.events.push_back(Event::Forwarding(groups));
+        }
     }
 
     /// The way to `core`, remembered so that a change can be noticed.

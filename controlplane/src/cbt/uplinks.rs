@@ -210,7 +210,7 @@ impl Cbt {
             drop(wider);
             if known && !covered {
                 self.send_quit(now, &uplink, groups);
-                tree.doubt_carriers(uplink.link, uplink.source, self.quit_unopposed(now));
+                tree.note_own_quit(uplink.link, uplink.source, now + self.challenge_time());
             }
         }
     }

@@ -28,6 +28,10 @@ const MAX_ADDRESSES: usize = 61;
 /// the fixed parts of an inclusion list and a source option.
 const LIST_OVERHEAD: usize = 20;
 
+/// Several source options multiply a list of groups. No packet may name more states than would fit
+/// in a jumbo frame one by one.
+const MAX_SCOPES: usize = 2048;
+
 type RawOption = (u8, Vec<u8>);
 
 pub fn decode(kind: u8, body: &[u8]) -> Result<Message, Error> {
@@ -104,6 +108,10 @@ fn scopes(payload: &[Ipv4Addr], raw: &[(u8, &[u8])]) -> Result<(Vec<Scope>, Opti
             (PROBE_OPTION, [hops]) => options.probe = Some(*hops),
             _ => options.unknown.push((kind, value.to_vec())),
         }
+    }
+    let pairs = runs.iter().map(|(groups, sources)| groups.len() * sources.len().max(1));
+    if pairs.sum::<usize>() > MAX_SCOPES {
+        return Err(Error::Option(SOURCE));
     }
     let mut scopes = Vec::new();
     for (groups, sources) in runs {
