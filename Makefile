@@ -4,7 +4,7 @@ CARGO ?= cargo
 AS_ROOT := $(CURDIR)/scripts/as-root
 RUN_AS_ROOT := --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]'
 
-.PHONY: build setup guest demo test lint simulate bench clean help
+.PHONY: build setup guest demo test lint simulate bench figures clean help
 
 build: ## Build target/release/pith
 	$(CARGO) build --release -p pith
@@ -30,6 +30,13 @@ simulate: ## Check the protocols on 10,000 random networks
 
 bench: ## Run the benchmarks; pass flags as in ARGS="--suite forwarding"
 	$(CARGO) run $(RUN_AS_ROOT) --release -p pith -- bench $(ARGS)
+
+figures: ## Run the benchmarks, and put their tables and chart in docs/performance.md
+	mkdir -p target
+	$(CARGO) run $(RUN_AS_ROOT) --release -p pith -- bench --markdown $(ARGS) >target/figures.md
+	cp pith-bench.svg docs/performance.svg
+	sed -i '/^## Figures$$/q' docs/performance.md
+	{ echo; cat target/figures.md; echo '![The figures as a chart](performance.svg)'; } >>docs/performance.md
 
 clean: ## Remove what was built
 	$(CARGO) clean
