@@ -18,7 +18,7 @@ use crate::xdp::CountingSink;
 const TREES: u32 = 1000;
 const NEW_GROUP: Ipv4Addr = Ipv4Addr::new(239, 0, 255, 254);
 /// A little over two, because the generator does not make up for time that it loses.
-const FACTOR: f64 = 2.1;
+const FACTOR: f64 = 2.25;
 const TRIAL: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_millis(5);
 const CENSUS_INTERVAL: Duration = Duration::from_millis(100);
