@@ -134,7 +134,10 @@ impl Cbt {
             tree.stuck.extend(cx.now, self.timers.join_timeout);
         }
         let stuck = tree.stuck.count(cx.now, self.timers.join_timeout) > 0
-            && !tree.uplinks.iter().any(Uplink::is_anchor);
+            && !tree
+                .uplinks
+                .iter()
+                .any(|uplink| uplink.is_anchor() && Some(uplink.link) == tree.parent);
         match self.upstream_of(cx, groups, tree, from.link) {
             Upstream::Ourselves
                 if stuck && from.multicast && !self.is_point_to_point(from.link) =>

@@ -20,12 +20,16 @@ use super::scope::{Groups, Scope};
 use super::settle::Route;
 use super::tree::{Asked, Carrier, Child, Streak, Tree, push_exact};
 use super::wire::{Message, Request};
-use super::{Cbt, Context, Counter, Sender};
+use super::{Cbt, Context, Counter, Sender, Timer};
 use crate::Time;
 use crate::network::Link;
 
 /// How many unanswered joins for one tree are passed on in half of RTX_INTERVAL.
 const MAX_REDIRECTS: u8 = 6;
+
+/// A carrier that has let go says so with a flush. Without one it may have missed every quit, so it
+/// is forgotten only after this many echo requests have drawn no mention of the state.
+const INQUIRIES: u8 = 4;
 
 /// Who is to be a link's upstream router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -251,34 +255,44 @@ impl Cbt {
             let carrier = &mut tree.carriers[index];
             if is_our_parent && !covered {
                 carrier.deadline = now + self.timers.downstream_expire_time;
-            } else if !carrier.challenged
-                && !covered
-                && !replaced
-                && self.is_designated(carrier.link.port)
-            {
-                (carrier.challenged, carrier.confirmed) = (true, false);
-                carrier.deadline = fruitless.max(now + self.challenge_time());
+            } else if covered || replaced || !self.is_designated(carrier.link.port) {
+                tree.carriers.remove(index);
+            } else if !carrier.challenged {
+                carrier.confirmed = false;
+                carrier.challenge(now + self.challenge_time());
                 self.outbox.quit(now, carrier.link, None, Scope { groups, source: carrier.source });
+            } else if carrier.inquiries > 0 {
+                carrier.inquiries -= 1;
+                carrier.deadline = now + self.timers.holdtime / 3;
+                self.deadlines.set_earlier(Timer::Survey(carrier.link.port), now);
+            } else if now < fruitless {
+                carrier.deadline = fruitless;
             } else {
                 tree.carriers.remove(index);
             }
         }
     }
 
-    /// Long enough for every repeat of a quit, and for the children to give up a dead parent.
+    /// Long enough for an unopposed quit to take effect, and for the flush to arrive.
     pub(super) fn challenge_time(&self) -> Duration {
-        (self.timers.holdtime * self.timers.max_rtx)
-            .max(self.deletion_timer() + self.timers.holdtime * 3 / 2)
+        self.deletion_timer() + self.timers.holdtime / 4
+    }
+}
+
+impl Carrier {
+    fn challenge(&mut self, deadline: Time) {
+        (self.challenged, self.inquiries, self.deadline, self.vouched) =
+            (true, INQUIRIES, deadline, Time::ZERO);
     }
 }
 
 impl Tree {
-    /// Our own quit is a challenge too: the carriers are forgotten at `deadline` unless it is opposed.
+    /// Our own quit is a challenge too: it has had its time at `deadline`.
     pub(super) fn note_own_quit(&mut self, link: Link, source: Ipv4Net, deadline: Time) {
         for carrier in
             self.carriers.iter_mut().filter(|c| (c.link, c.source) == (link, source) && c.confirmed)
         {
-            (carrier.challenged, carrier.deadline, carrier.vouched) = (true, deadline, Time::ZERO);
+            carrier.challenge(deadline);
         }
     }
 
@@ -316,6 +330,7 @@ impl Tree {
                     router,
                     confirmed,
                     challenged,
+                    inquiries: 0,
                     deadline,
                     promised,
                     vouched,

@@ -30,6 +30,7 @@ mod outbox;
 mod ports;
 mod probe;
 mod quit;
+mod remap;
 pub mod scope;
 mod settle;
 mod status;
@@ -39,10 +40,11 @@ pub mod wire;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use fastrand::Rng;
 use ipnet::Ipv4Net;
-use pith_ipc::{PortId, Rendezvous};
+use pith_ipc::PortId;
 
 pub(crate) use self::cores::CoreMap;
 pub use self::counter::Counter;
@@ -106,6 +108,8 @@ enum Timer {
     Survey(PortId),
     /// Say HELLO on a link without multicast.
     Introduce(PortId),
+    /// Move the trees that were built after a former mapping of groups to cores.
+    Remap,
     /// Look over the uplinks on a link.
     Echo(Link),
     /// Send the whole list of a child link's states, to one router or to all.
@@ -125,6 +129,10 @@ pub struct Cbt {
     cores: CoreMap,
     /// Whether the mapping can change, so that routers may disagree on it for a while.
     learns_cores: bool,
+    /// How long they may: a bootstrap message can be lost, and the next is an interval later.
+    skew: Duration,
+    /// The mappings that others may still hold.
+    former_cores: Vec<CoreMap>,
     /// The border routers that are the core in our place.
     deputies: BTreeMap<Ipv4Addr, Neighbor>,
     routes: BTreeMap<Ipv4Addr, Route>,
@@ -151,6 +159,8 @@ impl Cbt {
             pinned_cores: BTreeMap::new(),
             cores: CoreMap::new(&config.cores, BTreeMap::new()),
             learns_cores: config.bootstrap.is_some(),
+            skew: config.bootstrap.as_ref().map_or(Duration::ZERO, |own| own.interval * 5 / 2),
+            former_cores: Vec::new(),
             deputies: BTreeMap::new(),
             routes: BTreeMap::new(),
             ports: BTreeMap::new(),
@@ -189,38 +199,6 @@ impl Cbt {
         } else if !children.iter().any(is_it) {
             push_exact(children, Child::new(now, port.into(), ANY, Origin::Members, Wish::Receive));
         }
-    }
-
-    /// Replaces the learned cores. The trees whose core has changed move (RFC 2189, 8.1).
-    pub fn set_learned_cores(&mut self, cx: Context, learned: BTreeMap<Ipv4Net, Rendezvous>) {
-        let old = std::mem::replace(&mut self.cores, CoreMap::new(&self.configured_cores, learned));
-        if old == self.cores {
-            return;
-        }
-        let cores: BTreeSet<Ipv4Addr> = old.cores().chain(self.cores.cores()).collect();
-        self.events.extend(cores.into_iter().map(|core| Event::Forwarding(Groups::Core(core))));
-        let moved = |groups: &Groups| old.core_of(*groups) != self.cores.core_of(*groups);
-        let moved: Vec<Groups> =
-            self.forest.iter(None).map(|(groups, _)| groups).filter(moved).collect();
-        for groups in moved {
-            let mut tree = self.forest.check_out(groups);
-            if let Some(core) = self.core_of(groups)
-                && tree.core == old.core_of(groups)
-            {
-                self.move_to_core(cx, groups, &mut tree, core);
-            }
-            *self.forest.plant(groups) = *tree;
-        }
-    }
-
-    /// The ranges of groups and their cores, configured and learned.
-    pub fn rendezvous(&self) -> &BTreeMap<Ipv4Net, Rendezvous> {
-        &self.cores.ranges
-    }
-
-    /// The core that our own joins for `groups` name.
-    pub fn core_of(&self, groups: Groups) -> Option<Ipv4Addr> {
-        self.pinned_cores.get(&groups).copied().or_else(|| self.cores.core_of(groups))
     }
 
     /// Whether another router may make us hold state for `scope`. A refusal is counted.
@@ -314,6 +292,7 @@ impl Cbt {
                     self.run_election(cx, port, |e| e.handle_timeout(cx.now));
                 }
                 Timer::Survey(port) => self.survey(cx, port),
+                Timer::Remap => self.sweep_former_cores(cx),
                 Timer::Introduce(port) => self.introduce(cx, port),
                 Timer::Echo(link) => self.keep_uplinks_alive(cx, link),
                 Timer::Reply(link, to) => self.list_children(cx, link, to),
