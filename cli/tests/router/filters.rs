@@ -112,7 +112,7 @@ fn an_any_source_join_does_not_disturb_a_channel(net: &Net) -> Result<()> {
     let (_ignored, subscriber) = (Member::join(h2, CHANNEL)?, unjoined(h3, CHANNEL)?);
     filter(&subscriber, libc::IP_ADD_SOURCE_MEMBERSHIP, h1)?;
     Flow::new(h1, CHANNEL)?.avoids(h2, &subscriber)?;
-    assert_eq!(routers[1].show("members")?, json!([]));
+    assert!(routers[1].rows("members", &json!({ "group": CHANNEL }))?.is_empty());
     Ok(())
 }
 

@@ -75,7 +75,7 @@ fn a_tunnel_follows_the_neighbour_table(net: &Net) -> Result<()> {
     let (r1, flow) = (entry.node(), Flow::new(&chain.hosts[0], GROUP)?);
     flow.reaches(&[&member])?;
     hop.set("address 02:00:00:00:99:01")?;
-    r1.ip("neighbour flush dev to-r2")?;
+    r1.ip(&format!("neighbour delete {} dev to-r2", hop.address))?;
     flow.reaches(&[&member])?;
 
     hop.set("address 02:00:00:00:99:02")?;

@@ -19,6 +19,7 @@ pub const PORT: u16 = 5000;
 const SMALL: usize = 18;
 /// The datagrams in flight at once: too few to fill a ring, however late a worker runs.
 const WINDOW: u32 = 50;
+const REARGUARD: Ipv4Addr = Ipv4Addr::new(239, 200, 0, 1);
 const STREAM_INTERVAL: Duration = Duration::from_millis(1);
 
 fn new_burst() -> u32 {
@@ -188,6 +189,11 @@ impl Flow {
     pub fn avoids(&self, wire: &Interface, witness: &Member) -> Result<()> {
         let tap = wire.tap()?;
         self.reaches(&[witness])?;
+        // The witness may be nearer than the wire. What follows the burst all the way there, through
+        // the same queues, shows that no copy of it is still to come.
+        let title = format!("the rearguard of {}", self.title);
+        let rearguard = Self { socket: self.socket.try_clone()?, group: REARGUARD, title };
+        rearguard.reaches(&[&Member::join(wire, REARGUARD)?])?;
         assert_no_data(&tap, self.group)
             .with_context(|| format!("{} at {}", self.title, wire.node.name()))
     }

@@ -31,6 +31,8 @@ use crate::settings::{Routing, Settings};
 const NOTICES_PER_TURN: usize = 4096;
 /// Between attempts to resolve a neighbour that has not answered.
 const RESOLVE_RETRY: Duration = Duration::from_millis(500);
+/// A lost neighbour is resolved again at once, but not so often that `ip neighbour flush` gives up.
+const SOONEST_RETRY: Duration = Duration::from_millis(20);
 /// Each table, with the family and the length of the header that asks for it.
 const DUMPS: [(u16, i32, usize); 5] = [
     (libc::RTM_GETLINK, libc::AF_UNSPEC, 16),
@@ -54,6 +56,7 @@ pub struct Watcher {
     wanted: BTreeSet<Neighbor>,
     next_dump: Instant,
     next_look: Instant,
+    last_retry: Instant,
     next_retry: Instant,
 }
 
@@ -74,6 +77,7 @@ impl Watcher {
             wanted: BTreeSet::new(),
             next_dump: now,
             next_look: now,
+            last_retry: now,
             next_retry: now,
         })
     }
@@ -103,8 +107,7 @@ impl Watcher {
                 }
             }
             if Instant::now() >= self.next_retry {
-                self.next_retry = Instant::now() + RESOLVE_RETRY;
-                self.unresolved().collect::<Vec<_>>().into_iter().for_each(|it| self.resolve(it));
+                self.retry();
             }
         }
     }
@@ -207,7 +210,7 @@ impl Watcher {
                 .watch(up.filter_map(|ifindex| Some((ifindex, self.mirror.link(ifindex)?))));
         }
         if changes.iter().any(|it| matches!(it, Change::Device(..) | Change::Mac(_, None))) {
-            self.next_retry = Instant::now();
+            self.next_retry = self.last_retry + SOONEST_RETRY;
         }
         changes
     }
@@ -226,6 +229,15 @@ impl Watcher {
             self.wanted.extend(&neighbors);
             neighbors.into_iter().for_each(|neighbor| self.resolve(neighbor));
         }
+    }
+
+    fn retry(&mut self) {
+        let now = Instant::now();
+        for neighbor in self.unresolved().collect::<Vec<_>>() {
+            self.resolve(neighbor);
+            self.last_retry = now;
+        }
+        self.next_retry = now + RESOLVE_RETRY;
     }
 
     fn unresolved(&self) -> impl Iterator<Item = Neighbor> {
