@@ -12,12 +12,13 @@ use pith_ipc::PortId;
 pub enum Source {
     /// The request to stop.
     Stop,
+    /// A port's BFD socket. It comes before the mail, since the kernel's changes also fire timers.
+    Bfd(PortId),
     /// The mailbox's bell.
     Mail,
     /// The connection to the data plane, which is readable once that has gone.
     Session,
-    /// A port's BFD socket.
-    Bfd(PortId),
+
     /// The bell of the workers' rings.
     Frames,
     /// The raw socket for IGMP.
