@@ -7,17 +7,21 @@ use std::net::Ipv4Addr;
 
 use pith_ipc::PortId;
 
+use super::designation::Designation;
 use super::membership::{Doubt, Membership, Question};
 use super::querier::Querier;
 use super::table::Table;
-use super::wire::{Message, Query, Record, RecordKind};
-use super::{Counter, Event, Filter, Interface, Output, Settings, Version};
+use super::wire::{HEARTBEAT, Message, Query, Record, RecordKind};
+use super::{Counter, Event, Filter, Output, Settings, Version};
 use crate::network::Device;
 use crate::reader::is_unicast;
+use crate::settings::{Interface, Routing};
 use crate::{Packet, Protocol, Time, Timers, status};
 
-/// A port holds this many source records for each group that it may hold.
-const SOURCES_PER_GROUP: usize = 4;
+/// Each source can take a cache entry, so a port's sources get only this fraction of the cache,
+const SOURCES_DIVISOR: usize = 4;
+/// but at least this many.
+const MIN_SOURCES: usize = 16;
 
 #[derive(Debug)]
 pub struct Link {
@@ -26,9 +30,11 @@ pub struct Link {
     settings: Settings,
     max_groups: usize,
     version: Version,
+    protocol: Routing,
     fast_leave: bool,
     static_joins: BTreeMap<Ipv4Addr, Filter>,
     pub querier: Querier,
+    pub designation: Designation,
     table: Table,
     /// When each group's specific queries are next repeated.
     repeats: Timers<Ipv4Addr>,
@@ -44,20 +50,23 @@ impl Link {
         max_groups: usize,
     ) -> Self {
         let mut static_joins = BTreeMap::new();
-        for join in &interface.static_joins {
+        for join in &interface.igmp.static_joins {
             let earlier = static_joins.remove(&join.group).into_iter();
             let filter = earlier.fold(Filter::joining(join.sources.clone()), Filter::union);
             static_joins.insert(join.group, filter);
         }
+        let querier = Querier::new(now, source_address(device), interface.igmp.version, &settings);
         Self {
             port,
             device: device.clone(),
             settings,
             max_groups,
-            version: interface.version,
-            fast_leave: interface.fast_leave,
+            version: interface.igmp.version,
+            protocol: interface.protocol,
+            fast_leave: interface.igmp.fast_leave,
             static_joins,
-            querier: Querier::new(now, source_address(device), interface.version, &settings),
+            designation: Designation::new(now, &querier, is_hosts_only(interface.protocol, device)),
+            querier,
             table: Table::default(),
             repeats: Timers::default(),
         }
@@ -68,6 +77,8 @@ impl Link {
         let identity = |device: &Device| (device.ifindex, source_address(device));
         if identity(device) != identity(&self.device) {
             self.querier = Querier::new(now, source_address(device), self.version, &self.settings);
+            let hosts_only = is_hosts_only(self.protocol, device);
+            self.designation = Designation::new(now, &self.querier, hosts_only);
         }
         self.device.clone_from(device);
     }
@@ -110,15 +121,22 @@ impl Link {
 
     pub fn deadline(&self) -> Time {
         let others = self.table.next().map(|(deadline, _)| deadline).into_iter();
-        others.chain(self.repeats.next()).fold(self.querier.deadline(), Time::min)
+        let elections = self.querier.deadline().min(self.designation.deadline());
+        others.chain(self.repeats.next()).fold(elections, Time::min)
     }
 
     pub fn handle_timeout(&mut self, now: Time, out: &mut Output) {
+        if self.designation.handle_timeout(now) {
+            // Version 1 cannot name a group.
+            let version = self.version.max(Version::V2);
+            self.send(Query { version, suppress: true, ..self.querier.query(HEARTBEAT) }, out);
+        }
         if let Some(query) = self.querier.handle_timeout(now) {
             self.send(query, out);
         }
+        let grace = self.querier.grace();
         while let Some((_, group)) = self.table.next().filter(|(deadline, _)| *deadline <= now) {
-            self.update(group, out, |membership| membership.expire(now));
+            self.update(group, out, |membership| membership.expire(now, grace));
         }
         while let Some(group) = self.repeats.pop_due(now) {
             self.ask(now, group, out);
@@ -164,10 +182,21 @@ impl Link {
             return out.counters.count(Counter::InvalidGroup);
         }
         out.counters.count(Counter::Queries);
-        if query.version != self.version && query.is_general() {
-            out.warn(Counter::QuerierVersionMismatch, from, "queries in another version");
+        if query.group == HEARTBEAT {
+            return self.designation.handle_heartbeat(now, from);
         }
-        self.querier.handle_query(now, from, &query);
+        if query.version != self.version && query.is_general() {
+            let reason = if query.version < self.version {
+                "queries in an older version, to which hosts fall back: that ends SSM and source filters"
+            } else {
+                "queries in a newer version"
+            };
+            out.warn(Counter::QuerierVersionMismatch, from, reason);
+        }
+        // A switch that only ever asks about single groups would leave the hosts with no querier.
+        if query.is_general() || !is_hosts_only(self.protocol, &self.device) {
+            self.querier.handle_query(now, from, &query);
+        }
         if !query.is_general() && !query.suppress {
             // 6.6.1. Hosts that were given longer than we would give them are waited for.
             let interval = query.max_response.max(self.querier.last_member_interval());
@@ -245,7 +274,7 @@ impl Link {
     /// How many sources a group may have, given what the others hold.
     fn source_limit(&self, group: Ipv4Addr) -> usize {
         let own = self.table.groups().get(&group).map_or(0, Membership::source_count);
-        let all = self.max_groups.saturating_mul(SOURCES_PER_GROUP).max(self.settings.max_sources);
+        let all = (self.max_groups / SOURCES_DIVISOR).max(MIN_SOURCES);
         self.settings.max_sources.min(all.saturating_sub(self.table.source_count() - own))
     }
 
@@ -254,7 +283,7 @@ impl Link {
         if self.fast_leave {
             self.update(group, out, |membership| {
                 membership.lower(&doubt, now, 0);
-                membership.expire(now);
+                membership.expire(now, now);
             });
         } else if self.querier.is_querier() {
             if self.version < Version::V3 {
@@ -317,6 +346,11 @@ impl Link {
         ));
         out.counters.count(Counter::QueriesSent);
     }
+}
+
+/// Whether no routing protocol runs on a port, which takes an address.
+fn is_hosts_only(protocol: Routing, device: &Device) -> bool {
+    protocol == Routing::None || device.address().is_none()
 }
 
 fn source_address(device: &Device) -> Ipv4Addr {

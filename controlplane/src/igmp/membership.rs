@@ -22,6 +22,8 @@ pub struct Membership {
     v2_host_present: Time,
     /// Group-specific queries still to be sent.
     queries_left: u8,
+    /// Whether the group timer stands as a report set it, and so may be extended once.
+    extensible: bool,
     /// The host that last asked for anything.
     pub reporter: Ipv4Addr,
 }
@@ -31,6 +33,8 @@ struct Source {
     timer: Time,
     /// Queries that are still to name this source.
     queries_left: u8,
+    /// As for the group.
+    extensible: bool,
 }
 
 /// What a record has put in doubt: the tables' "Send Q(G)" and "Send Q(G,A)".
@@ -56,6 +60,7 @@ impl Default for Membership {
             v1_host_present: STOPPED,
             v2_host_present: STOPPED,
             queries_left: 0,
+            extensible: false,
             reporter: Ipv4Addr::UNSPECIFIED,
         }
     }
@@ -137,11 +142,12 @@ impl Membership {
             let full = self.sources.len() >= limit;
             match (self.sources.get_mut(address), initial) {
                 (Some(source), _) if matches!(kind, IsInclude | ToInclude | Allow) => {
-                    source.timer = gmi;
+                    (source.timer, source.extensible) = (gmi, true);
                 }
                 (None, Some(_)) if full => fitted = false,
                 (None, Some(timer)) => {
-                    self.sources.insert(*address, Source { timer, queries_left: 0 });
+                    let extensible = timer == gmi || self.extensible;
+                    self.sources.insert(*address, Source { timer, queries_left: 0, extensible });
                 }
                 _ => {}
             }
@@ -152,7 +158,7 @@ impl Membership {
             IsInclude | IsExclude | Allow => Vec::new(),
         };
         if matches!(kind, IsExclude | ToExclude) {
-            self.group_timer = gmi;
+            (self.group_timer, self.extensible) = (gmi, true);
         }
         (Doubt { group: kind == ToInclude && self.is_exclude(), sources }, fitted)
     }
@@ -160,14 +166,14 @@ impl Membership {
     /// Brings the timers in doubt forward to `deadline`, and owes `queries` queries about them
     /// (6.6.1, 6.6.3). Says whether there is anything new to ask.
     pub fn lower(&mut self, doubt: &Doubt, deadline: Time, queries: u8) -> bool {
-        let mut news = doubt.group;
-        if doubt.group {
-            self.group_timer = self.group_timer.min(deadline);
+        let mut news = doubt.group && self.group_timer > deadline;
+        if news {
+            (self.group_timer, self.extensible) = (deadline, false);
             self.queries_left = self.queries_left.max(queries);
         }
         for address in &doubt.sources {
             if let Some(source) = self.sources.get_mut(address).filter(|s| s.timer > deadline) {
-                *source = Source { timer: deadline, queries_left: queries };
+                *source = Source { timer: deadline, queries_left: queries, extensible: false };
                 news = true;
             }
         }
@@ -191,15 +197,23 @@ impl Membership {
         questions
     }
 
-    /// Acts on the timers that have run out (6.2.3, 6.5).
-    pub fn expire(&mut self, now: Time) {
+    /// Acts on the timers that have run out (6.2.3, 6.5). Those that a report set run on until
+    /// `grace`, but only once, so that queriers which come and go keep no membership alive.
+    pub fn expire(&mut self, now: Time, grace: Time) {
+        let extend = |timer: &mut Time, extensible: &mut bool| {
+            if *timer != STOPPED && *timer <= now && std::mem::take(extensible) {
+                *timer = grace.max(*timer);
+            }
+        };
+        extend(&mut self.group_timer, &mut self.extensible);
+        self.sources.values_mut().for_each(|it| extend(&mut it.timer, &mut it.extensible));
         if self.group_timer <= now {
             self.group_timer = STOPPED;
             self.queries_left = 0;
             self.sources.retain(|_, source| source.timer > now);
         }
         for source in self.sources.values_mut().filter(|source| source.timer <= now) {
-            *source = Source { timer: STOPPED, queries_left: 0 };
+            *source = Source { timer: STOPPED, queries_left: 0, extensible: false };
         }
     }
 }

@@ -1,11 +1,12 @@
 //! The router side of IGMPv3 (RFC 3376), with hosts and queriers of versions 1 and 2 and the rules
 //! for source-specific groups (RFC 4607).
 //!
-//! Each usable port has a `link`, which holds an election (`querier`) and a `table` with a
-//! `membership` per group. Queriers and non-queriers track members alike. A report takes one path:
+//! Each usable port has a `link`, which holds two elections (`querier`, `designation`) and a `table`
+//! with a `membership` per group. Every router tracks members alike. A report takes one path:
 //! [`Igmp::handle_packet`] decodes it, the link admits each record, the membership applies its row
 //! of the RFC's tables, and an [`Event::Membership`] follows if the group's [`Filter`] changed.
 
+mod designation;
 mod filter;
 mod link;
 mod membership;
@@ -112,7 +113,7 @@ pub struct Igmp {
     settings: Settings,
     max_groups: usize,
     /// The interfaces that are not configured as being without multicast.
-    interfaces: BTreeMap<PortId, Interface>,
+    interfaces: BTreeMap<PortId, crate::settings::Interface>,
     links: BTreeMap<PortId, Link>,
     /// The earliest deadline of each link.
     timers: Timers<PortId>,
@@ -127,9 +128,7 @@ impl Igmp {
         Self {
             settings: settings.igmp,
             max_groups: settings.max_groups,
-            interfaces: interfaces
-                .map(|(port, interface)| (port, interface.igmp.clone()))
-                .collect(),
+            interfaces: interfaces.map(|(port, interface)| (port, interface.clone())).collect(),
             links: BTreeMap::new(),
             timers: Timers::default(),
             out: Output::default(),
@@ -181,10 +180,19 @@ impl Igmp {
     /// Gives a link its input, lets it do what is then due, and notes when it next has work.
     fn drive(&mut self, now: Time, port: PortId, input: impl FnOnce(&mut Link, &mut Output)) {
         let Some(link) = self.links.get_mut(&port) else { return };
-        let role = |link: &Link| (link.querier.elected(), link.querier.is_designated());
+        let role = |link: &Link| (link.querier.elected(), link.designation.is_designated());
         let before = role(link);
         input(link, &mut self.out);
         link.handle_timeout(now, &mut self.out);
+        if role(link).1 != before.1 {
+            let news = if before.1 {
+                "leaves its hosts to a lower address"
+            } else {
+                "serves its hosts again"
+            };
+            let name = self.interfaces.get(&port).map_or("", |interface| &interface.name);
+            log::info!("IGMP: {name} {news}");
+        }
         if role(link) != before {
             self.out.events.push_back(Event::Querier(port));
         }
@@ -232,11 +240,9 @@ impl Igmp {
     }
 
     /// Whether this router serves the hosts of a port on which no routing protocol elects a DR.
-    ///
-    /// The querier does. But a querier of another version is a switch or some other stranger that
-    /// will not forward our trees, so whoever served the hosts before it came goes on doing so.
+    /// Of the pith routers there, the one with the lowest address does, whoever the querier is.
     pub fn is_designated(&self, port: PortId) -> bool {
-        self.links.get(&port).is_some_and(|link| link.querier.is_designated())
+        self.links.get(&port).is_some_and(|link| link.designation.is_designated())
     }
 
     /// The memberships of the port called `name`, in the order of their groups.

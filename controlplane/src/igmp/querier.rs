@@ -10,23 +10,27 @@ use crate::Time;
 
 /// The variables of section 8 that a link's routers must agree on.
 #[derive(Clone, Copy, Debug)]
-struct Variables {
-    robustness: u8,
-    interval: Duration,
+pub struct Variables {
+    pub robustness: u8,
+    pub interval: Duration,
     response: Duration,
+}
+
+/// The least wins. `0.0.0.0` loses to every real address.
+pub fn rank(address: Ipv4Addr) -> impl Ord {
+    (address.is_unspecified(), address)
 }
 
 #[derive(Debug)]
 pub struct Querier {
-    /// Ours. `0.0.0.0` loses to every real address.
     address: Ipv4Addr,
     version: Version,
     configured: Variables,
     last_member_interval: Duration,
     /// The querier and its variables, unless it is this router.
     other: Option<(Ipv4Addr, Variables)>,
-    /// See [`Igmp::is_designated`](super::Igmp::is_designated).
-    designated: bool,
+    /// See [`Self::grace`].
+    grace: Time,
     /// Of our next general query; while there is another querier, of its presence.
     deadline: Time,
     startup_queries_left: u8,
@@ -52,7 +56,7 @@ impl Querier {
             configured: Variables { robustness, interval, response },
             last_member_interval,
             other: None,
-            designated: true,
+            grace: now,
             deadline: now,
             startup_queries_left: robustness,
             answer: Time::NEVER,
@@ -72,8 +76,14 @@ impl Querier {
         self.other.is_none()
     }
 
-    pub fn is_designated(&self) -> bool {
-        self.designated
+    pub fn configured(&self) -> Variables {
+        self.configured
+    }
+
+    /// Until when hosts may be silent through no fault of theirs, because a querier has come that
+    /// is slower than their timers allowed for.
+    pub fn grace(&self) -> Time {
+        self.grace
     }
 
     pub fn deadline(&self) -> Time {
@@ -116,18 +126,12 @@ impl Querier {
     }
 
     pub fn handle_query(&mut self, now: Time, from: Ipv4Addr, query: &Query) {
-        let rank = |address: Ipv4Addr| (address.is_unspecified(), address);
-        let same_version = query.version == self.version;
         if rank(from) < rank(self.address) {
             // A router that has just lost still finishes its specific queries.
             if query.is_general() || rank(from) <= rank(self.elected()) {
                 self.defer(now, from, query);
-                self.designated &= !same_version;
             }
-        } else if from != self.address
-            && query.is_general()
-            && (self.is_querier() || self.designated && same_version)
-        {
+        } else if from != self.address && query.is_general() && self.is_querier() {
             self.answer = self.next_answer.max(now);
         }
     }
@@ -145,7 +149,16 @@ impl Querier {
         let response =
             if query.is_general() { query.max_response } else { self.variables().response };
         adopted.response = adopted.response.max(response);
+        let before = self.variables();
+        let slower = adopted.robustness > before.robustness
+            || adopted.interval > before.interval
+            || adopted.response > before.response
+            // This silences us without asking the hosts in our place.
+            || self.is_querier() && !query.is_general();
         self.other = Some((querier, adopted));
+        if slower {
+            self.grace = now + self.membership_interval(Version::V3);
+        }
         self.deadline = now + adopted.interval * adopted.robustness.into() + adopted.response / 2;
         self.startup_queries_left = 0;
         self.answer = Time::NEVER;
@@ -162,7 +175,6 @@ impl Querier {
         }
         if self.deadline <= now {
             self.other = None;
-            self.designated = true;
             self.startup_queries_left = self.startup_queries_left.saturating_sub(1);
             let divisor = if self.startup_queries_left > 0 { 4 } else { 1 };
             self.deadline = now + self.configured.interval / divisor;

@@ -14,6 +14,9 @@ pub const ALL_SYSTEMS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
 pub const ALL_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 2);
 /// Where version 3 reports go.
 pub const ALL_V3_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 22);
+/// The group that a designated router's heartbeat asks about. It is never assigned (RFC 1112, 4),
+/// so no host answers.
+pub const HEARTBEAT: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 0);
 
 /// The unit of Max Resp Code, and so the least time that a host can be given to answer.
 pub const RESPONSE_UNIT: Duration = Duration::from_millis(100);
@@ -155,7 +158,7 @@ impl Message {
     /// The IP destination that it is sent to.
     pub fn destination(&self) -> Ipv4Addr {
         match self {
-            Self::Query(query) if query.is_general() => ALL_SYSTEMS,
+            Self::Query(query) if query.is_general() || query.group == HEARTBEAT => ALL_SYSTEMS,
             Self::Query(Query { group, .. }) | Self::V1Report(group) | Self::V2Report(group) => {
                 *group
             }

@@ -16,9 +16,9 @@ fn a_lower_address_wins_until_it_falls_silent() {
     let mut router = Router::new();
     router.events.clear();
     router.at(10.0).query(LOWER, general(Version::V3)).at(100.0).query(LOWER, general(Version::V3));
-    assert_eq!((router.igmp.querier(PORT), router.igmp.is_designated(PORT)), (Some(LOWER), false));
+    assert_eq!(router.igmp.querier(PORT), Some(LOWER));
     assert_eq!(router.at(500.0).general_queries(), [0.0, 355.0, 480.0]);
-    assert!(router.igmp.is_querier(PORT) && router.igmp.is_designated(PORT));
+    assert!(router.igmp.is_querier(PORT));
     assert_eq!(router.events, [Event::Querier(PORT); 2]);
 }
 
@@ -77,12 +77,12 @@ fn a_member_outlives_a_querier_of_another_version() {
 }
 
 #[test]
-fn under_a_foreign_querier_one_of_our_kind_stays_designated() {
+fn a_member_outlives_the_silence_that_a_specific_query_imposes() {
     let mut router = Router::new();
-    router.at(1.0).query(LOWER, general(Version::V2)).at(2.0).query(HIGHER, general(Version::V3));
-    assert_eq!((router.general_queries(), router.igmp.is_designated(PORT)), (vec![0.0, 2.0], true));
-    router.query(lan(3), general(Version::V3)).query(LOWER, general(Version::V2));
-    assert!(!router.igmp.is_designated(PORT));
+    let query = Query { group: Ipv4Addr::new(239, 9, 9, 9), ..general(Version::V3) };
+    router.record(Allow, &[1]).at(100.0).query(LOWER, query);
+    assert_eq!(router.at(365.0).general_queries(), [0.0, 31.25, 355.0]);
+    assert_eq!(router.history(), "0 in[1]; 370 none");
 }
 
 #[test]

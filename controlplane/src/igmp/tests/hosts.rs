@@ -157,16 +157,23 @@ fn a_full_port_refuses_new_groups_and_still_serves_the_old() {
 }
 
 #[test]
-fn sources_are_limited_per_group_and_per_port() {
-    let mut router =
-        Router::with(|settings| (settings.max_groups, settings.igmp.max_sources) = (2, 5));
-    router.record(Allow, &[1, 2, 3, 4, 5, 6]);
-    let other = Ipv4Addr::new(239, 2, 2, 2);
-    router.hear(HOST, report(Allow, other, sources(&[1, 2, 3, 4])));
-    assert_eq!(router.igmp.filter(PORT, other), Some(Filter::Include(sources(&[1, 2, 3]))));
-    assert_eq!(router.count(Counter::SourceLimit), 2);
+fn sources_are_limited_per_group() {
+    let mut router = Router::with(|settings| settings.igmp.max_sources = 5);
+    assert_eq!(router.record(Allow, &[1, 2, 3, 4, 5, 6]).count(Counter::SourceLimit), 1);
     router.at(100.0).record(IsInclude, &[5]);
     assert_eq!(router.history(), "0 in[1, 2, 3, 4, 5]; 260 in[5]; 360 none");
+}
+
+#[test]
+fn the_sources_of_a_port_take_a_quarter_of_the_cache() {
+    for (max_groups, held) in [(400, 100), (8, 16)] {
+        let mut router = Router::with(|settings| settings.max_groups = max_groups);
+        let many = sources(&Vec::from_iter(1..=200));
+        router.record(Allow, &[1, 2]).hear(HOST, report(Allow, Ipv4Addr::new(232, 1, 1, 1), many));
+        let members = router.igmp.members(router.now, PORT, "");
+        assert_eq!(Vec::from_iter(members.iter().map(|it| it.sources.len())), [held - 2, 2]);
+        assert_eq!(router.count(Counter::SourceLimit), 1);
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! A router with one port, in virtual time.
 
 mod captures;
+mod designation;
 mod election;
 mod hosts;
 mod random;
@@ -11,7 +12,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::wire::RecordKind::{self, *};
-use super::wire::{Message, Query, Record};
+use super::wire::{HEARTBEAT, Message, Query, Record};
 use super::{Counter, Event, Filter, Igmp, StaticJoin, Version};
 use crate::fixtures::{self, PORT, at, device, lan, seconds};
 use crate::settings::Settings;
@@ -42,6 +43,7 @@ fn general(version: Version) -> Query {
 
 struct Router {
     igmp: Igmp,
+    address: Ipv4Addr,
     now: Time,
     sent: Vec<(Time, Query)>,
     events: Vec<Event>,
@@ -58,12 +60,14 @@ impl Router {
         let mut settings = fixtures::settings();
         configure(&mut settings);
         let (now, sent, events, changes) = Default::default();
-        let mut router = Self { igmp: Igmp::new(&settings), now, sent, events, changes };
+        let mut router =
+            Self { igmp: Igmp::new(&settings), address: ANY, now, sent, events, changes };
         router.set_device(Some(device(US)));
         router
     }
 
     fn set_device(&mut self, device: Option<crate::network::Device>) {
+        self.address = device.as_ref().and_then(|device| device.address()).unwrap_or(ANY);
         self.igmp.set_device(self.now, PORT, device.as_ref());
         self.drain();
     }
@@ -71,7 +75,11 @@ impl Router {
     fn drain(&mut self) {
         while let Some(packet) = self.igmp.poll_transmit() {
             let Ok(Message::Query(query)) = Message::decode(&packet.payload) else { panic!() };
-            let to = if query.is_general() { Ipv4Addr::new(224, 0, 0, 1) } else { query.group };
+            let to = if [ANY, HEARTBEAT].contains(&query.group) {
+                Ipv4Addr::new(224, 0, 0, 1)
+            } else {
+                query.group
+            };
             assert_eq!((packet.destination, packet.ttl), (to, 1));
             self.sent.push((self.now, query));
         }

@@ -89,6 +89,16 @@ fn an_answered_group_query_is_repeated_with_the_s_flag() {
 }
 
 #[test]
+fn repeated_leaves_share_one_round_of_queries() {
+    let mut router = Router::new();
+    router.record(ToExclude, &[]);
+    for time in [5.0, 5.0, 5.5, 6.5] {
+        router.at(time).record(ToInclude, &[]);
+    }
+    assert_eq!((&*router.history(), &*router.specific_queries()), ("0 ex[]; 7 none", "5 []; 6 []"));
+}
+
+#[test]
 fn answered_sources_are_repeated_apart_from_the_rest() {
     let mut router = Router::new();
     router.record(Allow, &[1, 2]).at(5.0).record(Block, &[1, 2]).at(5.5).record(IsInclude, &[2]);
