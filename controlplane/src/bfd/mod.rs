@@ -115,7 +115,7 @@ impl Bfd {
     }
 
     /// Follows a port's device. A session ends when the port goes down or loses its address.
-    pub fn set_device(&mut self, _now: Time, port: PortId, device: Option<&Device>) {
+    pub fn set_device(&mut self, port: PortId, device: Option<&Device>) {
         let Some(link) = self.links.get_mut(&port) else { return };
         link.device = device.filter(|device| device.address().is_some()).cloned();
         let orphans = link.peers.iter().filter(|(_, peer)| !link.owns(peer.local));

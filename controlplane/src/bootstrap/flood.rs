@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::Ipv4Addr;
 
 use pith_ipc::PortId;
 
@@ -17,6 +18,17 @@ use crate::network::{Neighbor, Network};
 const HEADERS_LEN: usize = 20 + 8;
 /// More than the fragments of the largest message on a link with an MTU of 576.
 const MAX_RECENT: usize = 256;
+
+/// The RPF check (3.1.3). Messages leave from a router's primary address, which need not be the one
+/// that routes name. So the port is enough where the bootstrap router is itself on the link, or the
+/// link has room for only one neighbour.
+pub fn is_upstream(network: &Network, from: Neighbor, bsr: Ipv4Addr) -> bool {
+    let point_to_point = network.device(from.port).is_some_and(|device| {
+        device.addresses.iter().all(|address| address.subnet.prefix_len() >= 30)
+    });
+    let mut hops = network.tree_hops(bsr).into_iter().filter(|hop| hop.port == from.port);
+    hops.any(|hop| point_to_point || hop.address == from.address || hop.address == bsr)
+}
 
 #[derive(Debug, Default)]
 pub struct Flood {

@@ -24,7 +24,7 @@ use std::net::Ipv4Addr;
 
 use advertiser::Advertiser;
 use election::{Election, Expiry};
-use flood::Flood;
+use flood::{Flood, is_upstream};
 use ipnet::Ipv4Net;
 use learned::Learned;
 use office::Office;
@@ -37,6 +37,10 @@ use wire::{Advertisement, Fragment, Range, Weight};
 use crate::network::{Neighbor, Network};
 use crate::{Tally, Time};
 
+/// The fragment tag of primings, and of nothing else that we originate. CBT's header has no
+/// No-Forward bit, and on links without multicast every message is unicast.
+const PRIMING_TAG: u16 = 0xffff;
+
 /// One router's part in core discovery.
 #[derive(Debug)]
 pub struct Bootstrap {
@@ -46,6 +50,8 @@ pub struct Bootstrap {
     next_tag: u16,
     /// When the first port came up.
     started: Option<Time>,
+    /// When the first priming was taken.
+    primed: Option<Time>,
     /// An address of ours from which to withdraw a candidacy whose own address has gone.
     fallback_source: Option<Ipv4Addr>,
     election: Election,
@@ -70,6 +76,7 @@ impl Bootstrap {
             next_tag: rng.u16(..),
             rng,
             started: None,
+            primed: None,
             fallback_source: None,
             election: Election::new(timing),
             office: None,
@@ -122,7 +129,7 @@ impl Bootstrap {
         no_forward: bool,
         body: &[u8],
     ) {
-        let outcome = self.receive(now, network, from, unicast || no_forward, !no_forward, body);
+        let outcome = self.receive(now, network, from, unicast, no_forward, body);
         self.counters.count(outcome.err().unwrap_or(Counter::MessagesAccepted));
     }
 
@@ -132,8 +139,8 @@ impl Bootstrap {
         now: Time,
         network: &Network,
         from: Neighbor,
-        may_prime: bool,
-        may_forward: bool,
+        unicast: bool,
+        no_forward: bool,
         body: &[u8],
     ) -> Result<(), Counter> {
         let fragment = Fragment::decode(body).or(Err(Counter::Malformed))?;
@@ -143,16 +150,24 @@ impl Bootstrap {
         } else if fragment.ranges.first().is_some_and(|range| range.groups.admin_scope) {
             return Err(Counter::AdminScope);
         }
+        let is_priming = no_forward || unicast && fragment.tag == PRIMING_TAG;
+        let upstream = is_upstream(network, from, bsr);
         let on_link = network.device(from.port).is_some_and(|it| it.is_on_link(from.address));
-        let primes = may_prime && on_link && self.awaits_priming(now, &fragment);
+        let starting = self.started.is_some_and(|started| now - started <= self.timing.period);
+        let primes = (unicast || no_forward)
+            && (upstream || on_link && starting)
+            && self.awaits_priming(now, &fragment);
+        if primes {
+            self.primed.get_or_insert(now);
+        }
         if network.is_local(bsr) {
             // Ours, sent back. If it is from before a restart, it tells us which cores are in use.
             return if primes { self.store(now, &fragment) } else { Err(Counter::Duplicates) };
         }
-        let upstream = network.tree_hops(bsr).contains(&from);
-        if !upstream && !primes {
-            return Err(Counter::NotUpstream);
-        } else if upstream && !self.flood.is_new(now, body, now + self.timing.period / 2) {
+        let floods = upstream && !is_priming;
+        if !floods && !primes {
+            return Err(if is_priming { Counter::NeedlessPrimings } else { Counter::NotUpstream });
+        } else if floods && !self.flood.is_new(now, body, now + self.timing.period / 2) {
             return Err(Counter::Duplicates);
         }
 
@@ -161,7 +176,7 @@ impl Bootstrap {
             return Err(Counter::Outweighed);
         }
         self.office = None;
-        if upstream && may_forward {
+        if floods {
             self.flood.flood(&fragment);
         }
         let stored = self.store(now, &fragment);
@@ -175,10 +190,13 @@ impl Bootstrap {
         stored
     }
 
-    /// Whether a fragment is of the one message that we take from any neighbour, having just started.
+    /// Whether a fragment is of the first message that we get. Later primings are refused even
+    /// when the bootstrap router is lost, or neighbours would keep a dead one alive between them.
     fn awaits_priming(&self, now: Time, fragment: &Fragment) -> bool {
-        self.started.is_some_and(|started| now - started <= self.timing.period)
-            && self.learned.message.is_none_or(|last| last == (fragment.bsr.address, fragment.tag))
+        self.learned.message.is_none_or(|last| {
+            last == (fragment.bsr.address, fragment.tag)
+                && self.primed.is_some_and(|primed| now - primed <= self.timing.min_interval())
+        })
     }
 
     fn store(&mut self, now: Time, fragment: &Fragment) -> Result<(), Counter> {
@@ -222,16 +240,15 @@ impl Bootstrap {
     }
 
     /// Tells a new or restarted neighbour what we know (3.5).
-    pub fn greet(&mut self, _now: Time, neighbor: Neighbor) {
+    pub fn greet(&mut self, neighbor: Neighbor) {
         if let Some(bsr) = self.election.bsr() {
-            let message =
-                self.message(bsr, self.learned.hash_mask_len, self.learned.cores.ranges());
-            self.flood.prime(neighbor, &message);
+            let (hash_mask_len, ranges) = (self.learned.hash_mask_len, self.learned.cores.ranges());
+            self.flood.prime(neighbor, &Fragment { tag: PRIMING_TAG, hash_mask_len, bsr, ranges });
         }
     }
 
     /// Does all that is due.
-    pub fn handle_timeout(&mut self, now: Time, _network: &Network) {
+    pub fn handle_timeout(&mut self, now: Time) {
         if self.office.as_mut().is_some_and(|office| office.offers.expire(now)) {
             self.election.originate_soon(now);
         }
@@ -274,7 +291,7 @@ impl Bootstrap {
     }
 
     fn message(&mut self, bsr: Weight, hash_mask_len: u8, ranges: Vec<Range>) -> Fragment {
-        self.next_tag = self.next_tag.wrapping_add(1);
+        self.next_tag = self.next_tag.wrapping_add(1) % PRIMING_TAG;
         Fragment { tag: self.next_tag, hash_mask_len, bsr, ranges }
     }
 

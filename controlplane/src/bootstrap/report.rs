@@ -76,6 +76,8 @@ pub enum Counter {
     NotUpstream,
     /// Bootstrap messages dropped because we have sent them already. Flooding always causes some.
     Duplicates,
+    /// Primings dropped because we are past needing one. Greetings always cause some.
+    NeedlessPrimings,
     /// Bootstrap messages dropped because a better bootstrap router is in office.
     Outweighed,
     /// Advertisements dropped because we are not the bootstrap router.

@@ -225,7 +225,7 @@ impl Pim {
             let due = cx.now + self.timers.triggered_hello_delay.mul_f64(spread);
             self.deadlines.set_earlier(Timer::TriggeredHello(from.port), due);
             self.events.push_back(Event::Greeting(from));
-            self.bootstrap.iter_mut().for_each(|bootstrap| bootstrap.greet(cx.now, from));
+            self.bootstrap.iter_mut().for_each(|bootstrap| bootstrap.greet(from));
             if old.is_some() {
                 self.counters.count(Counter::NeighborRestarts);
                 self.forget_state_of(cx.now, from);

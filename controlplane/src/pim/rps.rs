@@ -50,7 +50,7 @@ impl Pim {
 
     pub(super) fn run_bootstrap(&mut self, cx: Context) {
         let Some(bootstrap) = &mut self.bootstrap else { return };
-        bootstrap.handle_timeout(cx.now, cx.network);
+        bootstrap.handle_timeout(cx.now);
         let learned = bootstrap.poll_event().map(|_| bootstrap.rendezvous());
         for transmit in std::iter::from_fn(|| bootstrap.poll_transmit()).collect::<Vec<_>>() {
             let (port, no_forward, body) = match transmit {

@@ -134,7 +134,7 @@ impl Router {
         for port in ports {
             let Some(interface) = self.settings.interfaces.get(port.index()) else { continue };
             self.igmp.set_device(now, port, self.network.device(port));
-            self.bfd.set_device(now, port, self.network.device(port));
+            self.bfd.set_device(port, self.network.device(port));
             let cx = Context { now, network: &self.network };
             match self.side(port) {
                 Side::Cbt => self.cbt.set_port(cx, port, interface),
@@ -265,7 +265,7 @@ impl Router {
 
     fn run_bootstrap(&mut self, now: Time) {
         let Some(bootstrap) = &mut self.bootstrap else { return };
-        bootstrap.handle_timeout(now, &self.network);
+        bootstrap.handle_timeout(now);
         if std::iter::from_fn(|| bootstrap.poll_event())
             .filter(|event| *event == bootstrap::Event::CoresChanged)
             .count()
@@ -306,7 +306,7 @@ impl Router {
                 (cbt::Event::Designated(port), _) => self.refresh_port(port),
                 (cbt::Event::Greeting(neighbor), bootstrap) => {
                     self.bfd.watch(now, neighbor);
-                    bootstrap.iter_mut().for_each(|bootstrap| bootstrap.greet(now, neighbor));
+                    bootstrap.iter_mut().for_each(|bootstrap| bootstrap.greet(neighbor));
                 }
                 (cbt::Event::Bootstrap(from, unicast, body), Some(bootstrap)) => {
                     bootstrap.handle_bootstrap(now, &self.network, from, unicast, false, &body);

@@ -42,7 +42,7 @@ impl End {
         let mut settings = fixtures::settings();
         settings.interfaces[0].bfd = Some(bfd);
         let mut bfd = Bfd::new(&settings, seed);
-        bfd.set_device(Time::ZERO, PORT, Some(&device(address)));
+        bfd.set_device(PORT, Some(&device(address)));
         Self { bfd, mute: false, sent: Vec::new(), events: Vec::new() }
     }
 

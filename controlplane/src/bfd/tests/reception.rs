@@ -100,7 +100,7 @@ fn strangers_leave_room_for_the_watched_and_expire() {
     let mut end = fresh();
     let mut wide = device(A.address);
     wide.addresses[0].subnet = "10.0.0.0/8".parse().unwrap();
-    end.bfd.set_device(Time::ZERO, PORT, Some(&wide));
+    end.bfd.set_device(PORT, Some(&wide));
     let patient = Control { desired_min_tx: Duration::from_secs(4000), ..HELLO };
     for number in 0..2000 {
         let source = Ipv4Addr::from_bits(0x0a01_0000 + number);

@@ -72,7 +72,7 @@ fn a_restarted_peer_comes_back_under_a_new_discriminator() {
 #[test]
 fn a_neighbour_without_bfd_never_fails_and_is_forgotten() {
     let mut pair = Pair::new(Settings::default(), Settings::default());
-    pair.b.bfd.set_device(Time::ZERO, PORT, None);
+    pair.b.bfd.set_device(PORT, None);
     pair.at(500.0).a.bfd.watch(at(500.0), B);
     assert_eq!(pair.at(1099.0).states(), [State::Down]);
     assert_eq!(pair.at(1100.0).states(), []);
@@ -82,10 +82,10 @@ fn a_neighbour_without_bfd_never_fails_and_is_forgotten() {
 #[test]
 fn a_port_that_goes_down_clears_its_failures() {
     let mut pair = Pair::up();
-    pair.a.bfd.set_device(pair.now, PORT, Some(&device(A.address)));
+    pair.a.bfd.set_device(PORT, Some(&device(A.address)));
     assert_eq!(pair.states(), [State::Up; 2]);
     pair.b.mute = true;
-    pair.at(20.0).a.bfd.set_device(at(20.0), PORT, None);
+    pair.at(20.0).a.bfd.set_device(PORT, None);
     pair.a.bfd.watch(pair.now, B);
     assert_eq!(pair.at(21.0).a.happenings(), [Event::Failed(B), Event::Cleared(B)]);
     assert_eq!((pair.a.states(), pair.a.bfd.poll_timeout()), (vec![], None));
@@ -96,7 +96,7 @@ fn a_peer_watched_under_two_addresses_does_not_flap() {
     let mut pair = Pair::up();
     let mut twice = device(B.address);
     twice.addresses.push(Address { local: lan(3), ..twice.addresses[0] });
-    pair.b.bfd.set_device(pair.now, PORT, Some(&twice));
+    pair.b.bfd.set_device(PORT, Some(&twice));
     pair.a.bfd.watch(pair.now, Neighbor { address: lan(3), ..B });
     assert_eq!(pair.at(30.0).states(), [State::Up, State::Down, State::Up]);
     assert_eq!((pair.a.happenings(), pair.b.happenings()), (vec![], vec![]));

@@ -1,8 +1,10 @@
 //! What one router makes of single messages. It is router 2, between 1 and 3.
 
 use super::*;
+use crate::bootstrap::PRIMING_TAG;
 use crate::bootstrap::cores::MAX_MAPPINGS;
 use crate::fixtures::damage;
+use crate::network::Address;
 
 fn middle(bsrs: &[u8]) -> Net {
     Net::new(&[(1, 2), (2, 3)], bsrs, &[]).start()
@@ -44,8 +46,8 @@ fn only_the_upstream_neighbour_is_believed_however_it_sends() {
     assert_eq!(net.offer(3, false, false, &message(1, &[7])), (vec![], false));
     assert_eq!(net.offer(1, false, false, &message(2, &[8])), (vec![8], true));
     assert_eq!(net.offer(1, true, false, &message(3, &[9])), (vec![9], true));
-    assert_eq!(net.offer(1, false, true, &message(4, &[6])), (vec![6], false));
-    assert_eq!(net.offer(3, true, false, &message(5, &[7])), (vec![6], false));
+    assert_eq!(net.offer(1, false, true, &message(4, &[6])), (vec![9], false));
+    assert_eq!(net.offer(3, true, false, &message(5, &[7])), (vec![9], false));
     assert_eq!(net.count(2, Counter::NotUpstream), 2);
 }
 
@@ -55,6 +57,35 @@ fn any_neighbour_may_prime_a_router_that_has_just_started() {
         assert_eq!(middle(&[]).offer(3, unicast, no_forward, &message(1, &[7])), (vec![7], false));
         let late = middle(&[]).at(61.0).offer(3, unicast, no_forward, &message(1, &[7]));
         assert_eq!(late, (vec![], false));
+    }
+}
+
+#[test]
+fn the_upstream_neighbour_primes_at_any_time_but_only_once() {
+    let (mut net, priming) = (middle(&[]), |core| message(PRIMING_TAG, &[core]));
+    assert_eq!(net.at(100.0).offer(1, true, false, &priming(7)), (vec![7], false));
+    assert_eq!(net.at(111.0).offer(1, true, false, &priming(8)), (vec![7], false));
+    assert_eq!(net.count(2, Counter::NeedlessPrimings), 1);
+    // Another make of bootstrap router may happen on the tag.
+    assert_eq!(net.offer(1, false, false, &priming(9)), (vec![9], true));
+}
+
+#[test]
+fn a_route_to_a_secondary_address_passes_where_the_port_says_enough() {
+    for (gateway, subnet, from, believed) in [
+        (None, "10.0.0.0/24", 1, true),
+        (None, "10.0.0.0/24", 3, false),
+        (Some(lan(77)), "10.0.0.0/30", 1, true),
+        (Some(lan(77)), "10.0.0.0/24", 1, false),
+    ] {
+        let mut net = middle(&[]);
+        let network = &mut net.node(2).network;
+        let addresses = vec![Address { local: lan(2), subnet: prefix(subnet) }];
+        let device = Device { addresses, ..device(lan(2)) };
+        network.apply(Change::Device(neighbor(1).port, Some(device)));
+        let paths = vec![Path { gateway, ..path(1) }];
+        network.apply(Change::Route(Table::Unicast, own(1).into(), paths));
+        assert_eq!(net.offer(from, false, false, &message(1, &[7])).1, believed);
     }
 }
 

@@ -88,7 +88,7 @@ impl Net {
         self.nodes.insert(router, Node { bootstrap, network: Network::default(), history: vec![] });
         self.reroute();
         for peer in self.peers(router) {
-            self.nodes.get_mut(&peer).unwrap().bootstrap.greet(self.now, neighbor(router));
+            self.nodes.get_mut(&peer).unwrap().bootstrap.greet(neighbor(router));
         }
     }
 
@@ -182,7 +182,7 @@ impl Net {
             };
             self.now = self.now.max(next);
             for node in self.nodes.values_mut() {
-                node.bootstrap.handle_timeout(self.now, &node.network);
+                node.bootstrap.handle_timeout(self.now);
             }
         }
         panic!("the network never falls quiet");

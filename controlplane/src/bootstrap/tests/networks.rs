@@ -74,6 +74,21 @@ fn without_a_bootstrap_router_the_cores_go_in_the_end() {
 }
 
 #[test]
+fn greetings_keep_no_dead_bootstrap_router_alive() {
+    let mut net = Net::new(&LINE, &[4], &[2]).start();
+    // The routes to it stay.
+    net.at(80.0).nodes.remove(&4);
+    net.node(3).network.apply(Change::Route(Table::Unicast, own(4).into(), vec![path(2)]));
+    for time in (90..1000).step_by(60) {
+        for (from, to) in [(3, 2), (2, 3), (2, 1)] {
+            net.at(time.into()).node(from).bootstrap.greet(neighbor(to));
+        }
+    }
+    assert_eq!(net.view().0, None);
+    assert!(net.nodes.values().all(|node| node.history == [(15.0, vec![2]), (355.0, vec![])]));
+}
+
+#[test]
 fn a_shutdown_hands_over_without_a_timeout() {
     let mut net = Net::new(&RING, &[1, 4], &[2, 3, 4]).start();
     net.at(100.0).node(3).bootstrap.shutdown(at(100.0));
