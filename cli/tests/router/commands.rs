@@ -59,7 +59,7 @@ fn every_topic_has_a_table(net: &Net) -> Result<()> {
         ("interfaces", "to-h1 up cbt 10.0.3.1/24 1500 yes 10.0.3.1(self) 10.0.3.1(self)"),
         ("groups", "239.1.1.1 * on-tree 10.0.4.1 to-r2 10.0.1.2 to-h1 to-h1 -"),
         ("members", "to-h1 239.1.1.1 v3 10.0.3.2"),
-        ("neighbors", "to-r2 10.0.1.2 v2"),
+        ("neighbors", "to-r2 10.0.1.2 cbt-v2"),
         ("cores", "239.0.0.0/8 10.0.4.1 configured to-r2 10.0.1.2"),
         ("counters", "no_core to-h1 3"),
         ("workers", "to-r2 0 copy"),

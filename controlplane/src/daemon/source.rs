@@ -18,7 +18,6 @@ pub enum Source {
     Mail,
     /// The connection to the data plane, which is readable once that has gone.
     Session,
-
     /// The bell of the workers' rings.
     Frames,
     /// The raw socket for IGMP.
