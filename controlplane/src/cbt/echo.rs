@@ -189,18 +189,10 @@ impl Cbt {
     pub(super) fn handle_echo_reply(&mut self, cx: Context, from: Sender, list: &List) {
         let (now, link, version) = (cx.now, from.link, self.version);
         let is_child = self.deadlines.get(Timer::Echo(link)).is_some();
-        let vouched = now + self.timers.group_expire_time * 2;
         for scope in self.expand_wildcards(link, &list.scopes, None) {
-            let mut uplinks =
-                self.forest.get(scope.groups).into_iter().flat_map(|tree| &tree.uplinks);
-            let is_held = uplinks.any(|uplink| uplink.link == link);
-            let may_quit = match self.hear_parent(cx, from, scope) {
-                Some(carrier) if carrier.vouched <= now && is_child && !is_held => {
-                    carrier.vouched = vouched;
-                    true
-                }
-                _ => link.peer.is_some(),
-            };
+            let unvouched =
+                self.hear_parent(cx, from, scope).is_some_and(|carrier| carrier.vouched <= now);
+            let may_quit = link.peer.is_some() || (is_child && unvouched);
             match self.forest.touch(scope.groups).and_then(|tree| tree.uplink(link, scope.source)) {
                 Some(uplink) if uplink.router == Some(from.address) => {
                     uplink.refresh(now);

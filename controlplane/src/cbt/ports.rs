@@ -28,7 +28,7 @@ pub struct Port {
     /// Its subnet has room for one other router and no more.
     pub point_to_point: bool,
     pub election: Option<Election>,
-    /// We act for its hosts: as DR or, where there is no election, as IGMP querier.
+    /// We act for its hosts: as DR or, where there is no election, by IGMP's choice.
     pub designated: bool,
     pub neighbors: BTreeMap<Ipv4Addr, Heard>,
 }
@@ -78,7 +78,7 @@ impl Cbt {
         }
     }
 
-    /// Says whether we are a port's IGMP querier, which decides where there is no election.
+    /// Says whether IGMP has designated us for a port, which decides where there is no election.
     pub fn set_querier(&mut self, id: PortId, querier: bool) {
         if self.ports.get(&id).is_some_and(|port| !port.speaks_cbt) {
             self.set_designated(id, querier);
