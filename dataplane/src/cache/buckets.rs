@@ -22,12 +22,16 @@ struct Bucket<K, const SLOTS: usize> {
 }
 
 impl<K: BucketKey, const SLOTS: usize> Bucket<K, SLOTS> {
-    /// The slot that holds `key`. All are compared, because no branch could predict which does.
+    /// The rule of `key`, if it is here. All slots are compared, since no branch could tell which.
     #[inline]
+    fn rule_of(&self, key: K) -> RuleId {
+        let or_none =
+            |slot: usize| self.rules[slot] | RuleId::from(self.keys[slot] == key).wrapping_sub(1);
+        (0..SLOTS).fold(NO_RULE, |rule, slot| rule & or_none(slot))
+    }
+
     fn slot_of(&self, key: K) -> Option<usize> {
-        let hits =
-            (0..SLOTS).fold(0_u32, |hits, slot| hits | u32::from(self.keys[slot] == key) << slot);
-        (hits != 0).then(|| hits.trailing_zeros() as usize % SLOTS)
+        self.keys.iter().position(|held| *held == key)
     }
 
     fn vacancy(&self) -> Option<usize> {
@@ -74,27 +78,22 @@ impl<K: BucketKey, const SLOTS: usize> Buckets<K, SLOTS> {
         self.find(key).map_or(NO_RULE, |(place, slot)| self.buckets[place].rules[slot])
     }
 
-    /// Looks up the `key` of each item in `batch` that has no rule yet.
-    ///
-    /// All the buckets are asked for before any is read, so their cache misses overlap. `homes` is
-    /// room for their places.
+    /// Asks for the bucket of each key, and notes its place in `homes`.
     #[inline]
-    pub fn get_missing(
-        &self,
-        batch: &[u64],
-        key: impl Fn(u64) -> K,
-        homes: &mut [u32],
-        rules: &mut [RuleId],
-    ) {
-        for (home, item) in homes.iter_mut().zip(batch) {
-            *home = self.home(key(*item)) as u32;
+    pub fn prefetch(&self, keys: impl Iterator<Item = K>, homes: &mut [u32]) {
+        for (home, key) in homes.iter_mut().zip(keys) {
+            *home = self.home(key) as u32;
             prefetch(self.buckets.as_ptr().wrapping_add(*home as usize));
         }
-        for ((rule, home), item) in rules.iter_mut().zip(&*homes).zip(batch) {
+    }
+
+    /// Looks up each of those keys that has no rule yet.
+    #[inline]
+    pub fn get_missing(&self, keys: impl Iterator<Item = K>, homes: &[u32], rules: &mut [RuleId]) {
+        for ((rule, home), key) in rules.iter_mut().zip(homes).zip(keys) {
             if *rule == NO_RULE {
-                let (bucket, key) = (&self.buckets[*home as usize], key(*item));
-                *rule =
-                    bucket.slot_of(key).map_or_else(|| self.get(key), |slot| bucket.rules[slot]);
+                let found = self.buckets[*home as usize].rule_of(key);
+                *rule = if found == NO_RULE { self.get(key) } else { found };
             }
         }
     }

@@ -66,6 +66,13 @@ impl FlowKey {
         Self { addresses: addresses(source.addr(), group.addr()), shape }
     }
 
+    /// The keys of this shape that cover a batch of [`addresses`].
+    #[inline]
+    fn all(shape: Shape, batch: &[u64]) -> impl Iterator<Item = Self> {
+        let mask = shape.mask().unwrap_or(0);
+        batch.iter().map(move |addresses| Self { addresses: addresses & mask, shape })
+    }
+
     /// The key of a core or an RP.
     fn root(side: Side, router: Ipv4Addr) -> Self {
         Self { addresses: router.to_bits().into(), shape: Shape::new(Shape::ROOT, side, 0, 0) }
@@ -144,20 +151,21 @@ impl Flows {
         self.others.get(FlowKey::root(side, router))
     }
 
-    /// Looks among the flows of one shape for each of a batch of [`addresses`] that has no rule yet.
+    /// Begins to look among the flows of one shape for a batch of [`addresses`].
     #[inline]
-    pub fn get_missing(
-        &self,
-        shape: Shape,
-        batch: &[u64],
-        homes: &mut [u32],
-        rules: &mut [RuleId],
-    ) {
-        if let Some(key) = GroupKey::maker(shape) {
-            self.groups.get_missing(batch, key, homes, rules);
-        } else if let Some(mask) = shape.mask() {
-            let key = |addresses| FlowKey { addresses: addresses & mask, shape };
-            self.others.get_missing(batch, key, homes, rules);
+    pub fn prefetch(&self, shape: Shape, batch: &[u64], homes: &mut [u32]) {
+        match GroupKey::maker(shape) {
+            Some(key) => self.groups.prefetch(batch.iter().copied().map(key), homes),
+            None => self.others.prefetch(FlowKey::all(shape, batch), homes),
+        }
+    }
+
+    /// Finishes that, for those that have no rule yet.
+    #[inline]
+    pub fn get_missing(&self, shape: Shape, batch: &[u64], homes: &[u32], rules: &mut [RuleId]) {
+        match GroupKey::maker(shape) {
+            Some(key) => self.groups.get_missing(batch.iter().copied().map(key), homes, rules),
+            None => self.others.get_missing(FlowKey::all(shape, batch), homes, rules),
         }
     }
 

@@ -108,8 +108,15 @@ impl Table {
         self.rule(self.flows.root(side, router))
     }
 
-    /// Finds the rule of the best flow, or [`NO_RULE`], for each of a batch of [`addresses`].
-    /// `homes` is working space of the same length.
+    /// Begins the lookup of some [`addresses`] by asking for their buckets, whose places go in
+    /// `homes`. The cache misses then overlap each other and whatever the caller does next.
+    pub(crate) fn prefetch(&self, side: Side, batch: &[u64], homes: &mut [u32]) {
+        if let Some(first) = self.shapes[side as usize].first() {
+            self.flows.prefetch(first.shape, batch, homes);
+        }
+    }
+
+    /// Finishes it, with the rule of the best flow for each, or [`NO_RULE`].
     pub(crate) fn look_up(
         &self,
         side: Side,
@@ -118,7 +125,10 @@ impl Table {
         rules: &mut [RuleId],
     ) {
         rules.fill(NO_RULE);
-        for used in &self.shapes[side as usize] {
+        for (place, used) in self.shapes[side as usize].iter().enumerate() {
+            if place > 0 {
+                self.flows.prefetch(used.shape, batch, homes);
+            }
             self.flows.get_missing(used.shape, batch, homes, rules);
             if !rules.contains(&NO_RULE) {
                 return;
@@ -128,8 +138,10 @@ impl Table {
 
     /// The verdict on one datagram.
     pub fn verdict(&self, ingress: Ingress, source: Ipv4Addr, group: Ipv4Addr) -> Verdict<'_> {
-        let mut rule = [NO_RULE];
-        self.look_up(self.links.side(ingress), &[addresses(source, group)], &mut [0], &mut rule);
+        let (side, batch) = (self.links.side(ingress), [addresses(source, group)]);
+        let (mut home, mut rule) = ([0], [NO_RULE]);
+        self.prefetch(side, &batch, &mut home);
+        self.look_up(side, &batch, &mut home, &mut rule);
         self.judge(rule[0], ingress, source, group)
     }
 }

@@ -7,11 +7,14 @@ use pith_ipc::counters::Counter;
 use pith_ipc::{Mac, PortId};
 
 use super::Worker;
-use crate::cache::{Ingress, RuleId};
+use crate::cache::{Ingress, RuleId, Side};
 use crate::frames::Frame;
 use crate::packet::{self, ETHERNET, Header, Kind, Prepared, tunnel};
 use crate::rings::Rings;
 use crate::settings::MAX_BATCH;
+
+/// The frames checked between two rounds of prefetching, whose misses that work then hides.
+const PART: usize = 16;
 
 /// The working space for one batch.
 #[derive(Debug)]
@@ -53,9 +56,9 @@ impl<R: Rings> Worker<R> {
         self.upward.count(port, Counter::RxPackets, count);
         self.upward.count(port, Counter::RxBytes, bytes as usize);
 
-        let count = self.prepare_batch(port, count);
-        let Batch { addresses, homes, rules, .. } = &mut *self.batch;
         let side = self.table.links().side_of(port);
+        let count = self.prepare_batch(port, side, count);
+        let Batch { addresses, homes, rules, .. } = &mut *self.batch;
         self.table.look_up(side, &addresses[..count], homes, &mut rules[..count]);
         let mut next = 0;
         while next < count {
@@ -64,12 +67,22 @@ impl<R: Rings> Worker<R> {
         self.upward.announce();
     }
 
-    /// Moves the datagrams to the front, rewritten, and returns their number.
-    fn prepare_batch(&mut self, port: PortId, count: usize) -> usize {
-        let Batch { frames, addresses, .. } = &mut *self.batch;
-        let mut kept =
-            packet::prepare_many(&mut self.egress.pool.frames, &frames[..count], addresses);
-        for place in kept..count {
+    /// Moves the datagrams to the front, rewritten and with their lookups begun, and returns their
+    /// number.
+    fn prepare_batch(&mut self, port: PortId, side: Side, count: usize) -> usize {
+        let Batch { frames, addresses, homes, .. } = &mut *self.batch;
+        let mut begun = 0;
+        for part in frames[..count].chunks(PART) {
+            let done =
+                packet::prepare_many(&mut self.egress.pool.frames, part, &mut addresses[begun..]);
+            self.table.prefetch(side, &addresses[begun..][..done], &mut homes[begun..]);
+            begun += done;
+            if done < part.len() {
+                break;
+            }
+        }
+        let mut kept = begun;
+        for place in begun..count {
             let frame = self.batch.frames[place];
             let plain = packet::prepare_plain(self.egress.pool.frames.head(frame), frame.len);
             if let Some(datagram) = plain.or_else(|| self.examine(port, frame)) {
@@ -78,6 +91,11 @@ impl<R: Rings> Worker<R> {
                 kept += 1;
             }
         }
+        self.table.prefetch(
+            side,
+            &self.batch.addresses[begun..kept],
+            &mut self.batch.homes[begun..],
+        );
         kept
     }
 

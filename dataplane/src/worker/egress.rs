@@ -62,7 +62,8 @@ impl<R: Rings> Egress<R> {
     /// Sends every frame of `run`, which came by `ingress`, to every output. It consumes the frames.
     #[inline]
     pub fn replicate(&mut self, run: &[Frame], outputs: Outputs, ingress: PortId, links: &Links) {
-        let longest = run.iter().map(|frame| frame.len).max().unwrap_or(0) as usize;
+        // Lengths fit 15 bits, and every x86 has a vector maximum of those.
+        let longest = run.iter().fold(0, |longest, frame| (frame.len as i16).max(longest)) as usize;
         let mut outputs = outputs.peekable();
         while let Some(link) = outputs.next() {
             match link.port().and_then(|port| self.outlet(port)) {

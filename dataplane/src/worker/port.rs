@@ -15,6 +15,10 @@ use crate::frames::{Frame, Frames};
 use crate::packet::ETHERNET;
 use crate::rings::Rings;
 
+/// This many staged frames leave without waiting for the end of the batch. In copy mode they are
+/// free again at once, so the next output's copies reuse memory that is still in cache.
+const EAGER_FLUSH: usize = 32;
+
 /// What a worker needs to serve a port.
 #[derive(Debug)]
 pub struct Opening<R> {
@@ -155,6 +159,9 @@ impl<R: Rings> Port<R> {
         self.staged += blanks.len();
         if blanks.len() < admitted {
             self.count(Counter::NoFreeFrame, admitted - blanks.len());
+        }
+        if self.staged >= EAGER_FLUSH {
+            self.flush(pool);
         }
     }
 
