@@ -26,7 +26,7 @@ lint: ## Run rustfmt and clippy
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
 
 simulate: ## Check the protocols on 10,000 random networks
-	$(CARGO) run --release -p pith-sim -- --seeds 10000
+	$(CARGO) run --release -p pith-sim -- --seeds 10000 $(ARGS)
 
 bench: ## Run the benchmarks; pass flags as in ARGS="--suite forwarding"
 	$(CARGO) run $(RUN_AS_ROOT) --release -p pith -- bench $(ARGS)

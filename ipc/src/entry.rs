@@ -83,16 +83,16 @@ pub struct Entry {
     pub border: bool,
 }
 
-/// Where a source lives. This router forwards the sources for which it is the way into the PIM
-/// domain as they come, so it must refuse the copies that the RP sends back down the shared tree.
+/// Where a source lives. This router forwards the sources that are next to it, or on its other
+/// side, as they come, so it must refuse the copies that come back by way of the RP.
 ///
-/// It is asked only under [`Senders::Register`], of an accepted datagram that is not from a local
-/// sender of the port on which it arrived.
+/// It is asked only under [`Senders::Register`], of a datagram out of a Register, and of an accepted
+/// one that is not from a local sender of the port on which it arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Home {
     /// Somewhere in the PIM domain, as is a source that no prefix covers.
     Elsewhere,
-    /// On a PIM port for which this router is designated. Refused.
+    /// On a subnet of a PIM port. Refused.
     Attached,
     /// On the other side of this router. Refused by a [`border`](Entry::border) entry.
     Inside,
@@ -108,6 +108,7 @@ pub enum Senders {
     Forward,
     /// It is sent to this tunnel or Register [`Adjacency`](crate::Adjacency) alone.
     Tunnel(LinkId),
-    /// It is put on the tree and also sent to [`LinkId::REGISTER`], even from a port in `accept`.
+    /// It is put on the tree from any port, designated or not. From a designated one, even one in
+    /// `accept`, it is also sent to [`LinkId::REGISTER`].
     Register,
 }

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use pith_controlplane::settings::{Origination, OriginationKind};
+use pith_controlplane::settings::{Origination, OriginationKind, Routing};
 
 use crate::sim::Sim;
-use crate::topology::{HostId, Kind, RouterId, SegmentId};
+use crate::topology::{HostId, Kind, RouterId, SegmentId, Topology};
 
 /// No tree has this many hops, so a datagram that makes them is going round.
 const MAX_HOPS: usize = 100_000;
@@ -53,14 +53,33 @@ impl Sim {
     /// Checks one datagram from each sender. Every segment that wants it and can reach the core gets
     /// one copy; no segment gets two, the sender's gets none, and nor does any other hosts-only one.
     pub fn check_delivery(&self, senders: &[HostId], group: Ipv4Addr) -> Result<(), Failure> {
+        self.check_copies(senders, group, true)
+    }
+
+    /// The same for senders of which PIM has yet to hear. It may duplicate their first datagrams,
+    /// but must not lose them, nor send them back into a CBT domain.
+    pub fn check_first_datagrams(
+        &self,
+        senders: &[HostId],
+        group: Ipv4Addr,
+    ) -> Result<(), Failure> {
+        self.check_copies(senders, group, false)
+    }
+
+    fn check_copies(
+        &self,
+        senders: &[HostId],
+        group: Ipv4Addr,
+        settled: bool,
+    ) -> Result<(), Failure> {
         let mut domains: BTreeMap<RouterId, BTreeSet<RouterId>> = BTreeMap::new();
         for &sender in senders {
             let (origin, source) = self.topology.hosts[sender];
             let copies = self.copies(origin, source, group);
             let core = self.routers_on(origin).find_map(|router| self.core_at(router, group));
-            let core = core
-                .and_then(|address| self.topology.owner(address))
-                .filter(|core| self.nodes[*core].is_some());
+            let core = core.and_then(|address| {
+                self.topology.owners(address).find(|core| self.nodes[*core].is_some())
+            });
             let domain = core.map(|core| {
                 &*domains.entry(core).or_insert_with(|| {
                     self.shortest_paths(core).into_keys().chain([core]).collect()
@@ -81,7 +100,9 @@ impl Sim {
                     (false, Kind::HostsOnly) if core.is_some() => 0..=0,
                     _ => 0..=1,
                 };
-                if !allowed.contains(&got) {
+                let is_strict = settled || (self.is_inside(origin) && self.is_inside(segment));
+                let is_excused = !is_strict && got > *allowed.end();
+                if !allowed.contains(&got) && !is_excused {
                     let what = format!(
                         "s{segment} gets {got} copies of ({source}, {group}) from s{origin}, not {allowed:?}"
                     );
@@ -99,8 +120,10 @@ impl Sim {
         {
             let cores: BTreeSet<Ipv4Addr> =
                 node.router.cores(self.now).iter().map(|core| core.address).collect();
+            let rps = BTreeSet::from_iter(node.router.rps(self.now).iter().map(|rp| rp.address));
             let (trees, entries) = (self.counter(id, "trees"), node.cache.entries());
-            if trees != Some(0) || entries > cores.len() {
+            let states = self.counter(id, "pim_states").unwrap_or(0);
+            if trees != Some(0) || states > 0 || entries > cores.len() + rps.len() {
                 let what = format!(
                     "r{id} still has {trees:?} trees and {entries} entries: {:?}",
                     node.router.groups()
@@ -111,6 +134,15 @@ impl Sim {
         Ok(())
     }
 
+    /// Whether a segment belongs to a CBT domain.
+    fn is_inside(&self, segment: SegmentId) -> bool {
+        self.topology.ends(segment).iter().all(|end| {
+            let settings = &self.topology.settings[end.router];
+            let protocol = settings.interfaces[end.port.index()].protocol;
+            protocol != Routing::Pim && settings.speaks(Routing::Cbt)
+        })
+    }
+
     fn routers_on(&self, segment: SegmentId) -> impl Iterator<Item = RouterId> {
         self.topology
             .ends(segment)
@@ -119,13 +151,20 @@ impl Sim {
             .map(|end| end.router)
     }
 
-    /// The core to which a router maps a group. If it should have learned one and has not, any
-    /// candidate stands in, so that delivery is still expected of it.
+    /// The core or RP to which a router maps a group; for a source-specific one, the router itself.
+    /// If it should have learned one and has not, any candidate stands in, so that delivery is
+    /// still expected of it.
     fn core_at(&self, router: RouterId, group: Ipv4Addr) -> Option<Ipv4Addr> {
-        self.router(router)?.core_of(group).or_else(|| {
+        let (settings, running) = (&self.topology.settings[router], self.router(router)?);
+        let is_pim = settings.speaks(Routing::Pim);
+        if is_pim && settings.igmp.ssm_range.contains(&group) {
+            return Some(Topology::loopback(router));
+        }
+        if is_pim { running.rp_of(group) } else { running.core_of(group) }.or_else(|| {
             let domain = self.shortest_paths(router).into_keys().chain([router]);
             let all: Vec<_> = domain
-                .filter_map(|other| self.topology.settings[other].cbt.bootstrap.as_ref())
+                .map(|other| &self.topology.settings[other])
+                .filter_map(|it| it.cbt.bootstrap.as_ref().or(it.pim.bootstrap.as_ref()))
                 .collect();
             all.iter()
                 .find_map(|own| own.candidate_bsr)

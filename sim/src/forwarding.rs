@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use pith_dataplane::Ingress;
-use pith_ipc::{Adjacency, LinkId};
+use pith_ipc::{Adjacency, LinkId, Meter};
 
 use crate::sim::Sim;
 use crate::topology::{End, RouterId, SegmentId, mac};
@@ -17,12 +17,16 @@ pub enum Arrival {
     /// In a frame from whoever has this address.
     Frame(End, Ipv4Addr),
     Tunnel(RouterId),
+    /// In a Register, with its outer source and destination.
+    Register(RouterId, Ipv4Addr, Ipv4Addr),
 }
 
 impl Arrival {
     pub fn router(self) -> RouterId {
         match self {
-            Self::Frame(End { router, .. }, _) | Self::Tunnel(router) => router,
+            Self::Frame(End { router, .. }, _)
+            | Self::Tunnel(router)
+            | Self::Register(router, ..) => router,
         }
     }
 }
@@ -34,6 +38,9 @@ pub struct Step {
     pub segments: Vec<SegmentId>,
     /// Where its copies arrive.
     pub arrivals: Vec<Arrival>,
+    /// How it came, if the control plane is told.
+    pub signal: Option<pith_ipc::Arrival>,
+    pub meter: Option<Meter>,
 }
 
 impl Sim {
@@ -54,9 +61,11 @@ impl Sim {
         let ingress = match arrival {
             Arrival::Frame(end, from) => Ingress::Port { port: end.port, from: mac(from) },
             Arrival::Tunnel(_) => Ingress::Decapsulated,
+            Arrival::Register(_, from, to) => Ingress::Register { from, to },
         };
-        let links: Vec<LinkId> =
-            cache.decide(ingress, source, group).into_iter().flatten().collect();
+        let verdict = cache.verdict(ingress, source, group);
+        (step.signal, step.meter) = (verdict.signals.then(|| ingress.into()), verdict.meter);
+        let links: Vec<LinkId> = verdict.outputs.into_iter().flatten().collect();
         for link in links {
             let adjacency = cache.adjacency(link);
             let Some(port) = link.port().or(adjacency.map(Adjacency::port)) else { continue };
@@ -65,6 +74,7 @@ impl Sim {
                 continue;
             }
             let next = |to| self.across(from, |end| mac(self.topology.address(end)) == to);
+            let exit = |to, remote| Some(self.unicast_reaches(next(to)?.router, remote)?.0);
             let sender = self.topology.attachment(from);
             match adjacency.copied() {
                 None => {
@@ -74,11 +84,12 @@ impl Sim {
                 Some(Adjacency::Peer { mac, .. }) => {
                     step.arrivals.extend(next(mac).map(|end| Arrival::Frame(end, sender.address)));
                 }
-                Some(
-                    Adjacency::Tunnel { mac, remote, .. } | Adjacency::Register { mac, remote, .. },
-                ) => {
-                    let core = next(mac).and_then(|end| self.unicast_reaches(end.router, remote));
-                    step.arrivals.extend(core.map(Arrival::Tunnel));
+                Some(Adjacency::Tunnel { mac, remote, .. }) => {
+                    step.arrivals.extend(exit(mac, remote).map(Arrival::Tunnel));
+                }
+                Some(Adjacency::Register { mac, local, remote, .. }) => {
+                    step.arrivals
+                        .extend(exit(mac, remote).map(|rp| Arrival::Register(rp, local, remote)));
                 }
             }
         }

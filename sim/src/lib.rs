@@ -6,7 +6,8 @@
 //!
 //! A [`Topology`] says what is wired to what, and a [`Sim`] runs it. After every change to any
 //! cache the simulator looks for a forwarding loop (`loops`). When asked, it sends a datagram from
-//! every host and counts the copies (`delivery`). [`random`] makes whole scenarios from a seed.
+//! every host and counts the copies (`delivery`). PIM's sources also send in earnest (`traffic`).
+//! [`random`] makes whole scenarios from a seed.
 
 mod delivery;
 mod faults;
@@ -17,6 +18,7 @@ pub mod random;
 mod routing;
 mod sim;
 mod topology;
+mod traffic;
 mod wire;
 
 pub use delivery::Failure;

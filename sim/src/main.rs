@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use clap::Parser;
 use pith_sim::Excuse;
-use pith_sim::random::Scenario;
+use pith_sim::random::{Protocols, Scenario};
 
 /// Runs pith's protocols on random networks, and checks that they never loop, duplicate or leak.
 #[derive(Parser)]
@@ -16,6 +16,9 @@ struct Arguments {
     /// How many seeds to run.
     #[arg(long, default_value_t = 1000)]
     seeds: u64,
+    /// What the routers speak.
+    #[arg(long, value_enum, default_value_t = Protocols::Cbt)]
+    protocols: Protocols,
     /// The first of them.
     #[arg(long, default_value_t = 0)]
     first: u64,
@@ -25,7 +28,7 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let Arguments { seeds, first, replay } = Arguments::parse();
+    let Arguments { seeds, protocols, first, replay } = Arguments::parse();
     let range =
         replay.map_or(first..first.saturating_add(seeds), |seed| seed..seed.saturating_add(1));
     let (next, (sender, results)) = (AtomicU64::new(range.start), mpsc::channel());
@@ -37,7 +40,11 @@ fn main() -> ExitCode {
             scope.spawn(move || {
                 let seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
                 let run = |seed| {
-                    (seed, Scenario { verbose: replay.is_some(), ..Scenario::new(seed) }.run())
+                    (
+                        seed,
+                        Scenario { protocols, verbose: replay.is_some(), ..Scenario::new(seed) }
+                            .run(),
+                    )
                 };
                 seeds
                     .take_while(|seed| range.contains(seed))

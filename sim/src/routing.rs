@@ -1,28 +1,35 @@
 //! Unicast routing: shortest paths, which reach each router after a delay of its own.
 //!
 //! Until the last router has them, routes disagree and may form loops. Costs belong to interfaces,
-//! so routers on one LAN may also disagree for good about the way to a core.
+//! so routers on one LAN may also disagree for good about the way to a core. CBT needs routes only
+//! to the routers that a configuration names; where PIM is spoken, every subnet has one too.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use pith_controlplane::network::{Change, Neighbor, Path, Table};
+use ipnet::Ipv4Net;
+use pith_controlplane::network::{Change, Path, Table, covering};
+use pith_controlplane::settings::Routing;
+use pith_ipc::PortId;
 
 use crate::sim::{Event, Sim};
-use crate::topology::{End, Kind, RouterId, Topology};
+use crate::topology::{End, Kind, RouterId};
 
-/// One router's next hops, by the router that they lead to.
-pub type Routes = BTreeMap<RouterId, Neighbor>;
+/// One router's routes.
+pub type Routes = BTreeMap<Ipv4Net, Path>;
+
+/// A router's distance, the router, and its way out with the gateway there.
+type Reach = (u32, RouterId, Option<(PortId, Option<Ipv4Addr>)>);
 
 impl Sim {
     /// Computes the routes afresh. Each router gets them within `convergence`.
     pub fn reroute(&mut self, convergence: Duration) {
         self.converged.iter_mut().for_each(Routes::clear);
-        for destination in self.destinations() {
-            for (router, hop) in self.shortest_paths(destination) {
-                self.converged[router].insert(destination, hop);
+        for (prefix, origins) in self.destinations() {
+            for (router, path) in self.paths_from(origins) {
+                self.converged[router].insert(prefix, path);
             }
         }
         for router in 0..self.nodes.len() {
@@ -31,45 +38,55 @@ impl Sim {
         }
     }
 
-    /// The routers that any configuration names.
-    fn destinations(&self) -> BTreeSet<RouterId> {
+    /// Each prefix, with the routers that need no other to reach it.
+    fn destinations(&self) -> BTreeMap<Ipv4Net, Vec<Reach>> {
         let named = self.topology.settings.iter().flat_map(|settings| {
-            let candidates = settings
-                .cbt
-                .bootstrap
-                .iter()
-                .flat_map(|own| [own.candidate_bsr, own.candidate_core]);
-            settings.cbt.cores.iter().map(|core| core.address).chain(candidates.flatten())
+            let bootstrap = settings.cbt.bootstrap.iter().chain(&settings.pim.bootstrap);
+            let candidates = bootstrap.flat_map(|own| [own.candidate_bsr, own.candidate_core]);
+            let configured = settings.cbt.cores.iter().chain(&settings.pim.rps);
+            configured.map(|core| core.address).chain(candidates.flatten())
         });
-        named.filter_map(|address| self.topology.owner(address)).collect()
+        let owners = |address| self.topology.owners(address).map(|router| (0, router, None));
+        let named = named.collect::<BTreeSet<_>>().into_iter();
+        let mut all: BTreeMap<_, Vec<_>> =
+            named.map(|it| (it.into(), owners(it).collect())).collect();
+        if self.topology.settings.iter().any(|settings| settings.speaks(Routing::Pim)) {
+            let ends = self.topology.segments.iter().flat_map(|segment| &segment.ends);
+            for end in ends.filter(|end| self.is_connected(**end)) {
+                let attached = (0, end.router, Some((end.port, None)));
+                all.entry(self.topology.subnet(*end)).or_default().push(attached);
+            }
+        }
+        all
     }
 
-    /// Every router's next hop to `destination`, by Dijkstra's algorithm run backwards.
-    pub(crate) fn shortest_paths(&self, destination: RouterId) -> BTreeMap<RouterId, Neighbor> {
-        let (mut hops, mut done) = (BTreeMap::new(), BTreeSet::new());
-        let mut frontier = BinaryHeap::from([Reverse((0, destination, None))]);
-        while let Some(Reverse((distance, router, hop))) = frontier.pop() {
+    /// The other routers that can reach `destination`, and their ways.
+    pub(crate) fn shortest_paths(&self, destination: RouterId) -> BTreeMap<RouterId, Path> {
+        self.paths_from(vec![(0, destination, None)])
+    }
+
+    /// Every router's way to the nearest origin, by Dijkstra's algorithm run backwards.
+    fn paths_from(&self, origins: Vec<Reach>) -> BTreeMap<RouterId, Path> {
+        let (mut paths, mut done) = (BTreeMap::new(), BTreeSet::new());
+        let mut frontier: BinaryHeap<_> = origins.into_iter().map(Reverse).collect();
+        while let Some(Reverse((metric, router, way))) = frontier.pop() {
             if !done.insert(router) {
                 continue;
             }
-            hops.extend(hop.map(|hop| (router, hop)));
+            paths.extend(
+                way.map(|(port, gateway)| (router, Path { port: Some(port), gateway, metric })),
+            );
             for near in self.topology.ends_of(router).filter(|end| self.is_connected(*end)) {
                 let segment = &self.topology.segments[self.topology.segment(near)];
-                for far in segment
-                    .ends
-                    .iter()
-                    .filter(|far| segment.kind != Kind::HostsOnly && self.is_connected(**far))
-                {
-                    let hop = Neighbor { port: far.port, address: self.topology.address(near) };
-                    frontier.push(Reverse((
-                        distance + self.topology.attachment(*far).cost,
-                        far.router,
-                        Some(hop),
-                    )));
+                let ends = segment.ends.iter().filter(|_| segment.kind != Kind::HostsOnly);
+                for far in ends.filter(|far| self.is_connected(**far)) {
+                    let way = (far.port, Some(self.topology.address(near)));
+                    let distance = metric + self.topology.attachment(*far).cost;
+                    frontier.push(Reverse((distance, far.router, Some(way))));
                 }
             }
         }
-        hops
+        paths
     }
 
     pub(crate) fn install_routes(&mut self, router: RouterId) {
@@ -79,34 +96,30 @@ impl Sim {
         };
         let old = std::mem::replace(&mut node.routes, new.clone());
         self.narrate(|| format!("r{router} routes {new:?}"));
-        let changes = old.keys().chain(new.keys()).map(|destination| {
-            let path = new.get(destination).map(|hop| Path {
-                port: Some(hop.port),
-                gateway: Some(hop.address),
-                metric: 0,
-            });
-            Change::Route(
-                Table::Unicast,
-                Topology::loopback(*destination).into(),
-                path.into_iter().collect(),
-            )
+        let changes = old.keys().chain(new.keys()).map(|prefix| {
+            Change::Route(Table::Unicast, *prefix, new.get(prefix).copied().into_iter().collect())
         });
         self.drive(router, |router, now| router.handle_changes(now, changes));
     }
 
-    /// The router at which a unicast packet arrives, if today's routes get it there.
-    pub(crate) fn unicast_reaches(&self, mut at: RouterId, address: Ipv4Addr) -> Option<RouterId> {
-        let destination = self.topology.owner(address)?;
+    /// Where a unicast packet arrives, if today's routes get it there: the router, and the port
+    /// unless that is where it began.
+    pub(crate) fn unicast_reaches(
+        &self,
+        mut at: RouterId,
+        address: Ipv4Addr,
+    ) -> Option<(RouterId, Option<PortId>)> {
+        let mut port = None;
         for _ in 0..self.nodes.len() {
-            if at == destination {
-                return Some(at);
+            if self.topology.addresses(at).any(|own| own == address) {
+                return Some((at, port));
             }
-            let hop = self.nodes[at].as_ref()?.routes.get(&destination)?;
-            at = self
-                .across(End { router: at, port: hop.port }, |end| {
-                    self.topology.address(end) == hop.address
-                })?
-                .router;
+            let routes = &self.nodes[at].as_ref()?.routes;
+            let path = covering(address.into()).find_map(|prefix| routes.get(&prefix))?;
+            let (from, to) =
+                (End { router: at, port: path.port? }, path.gateway.unwrap_or(address));
+            let next = self.across(from, |end| self.topology.address(end) == to)?;
+            (at, port) = (next.router, Some(next.port));
         }
         None
     }

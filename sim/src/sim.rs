@@ -11,7 +11,7 @@ use pith_controlplane::network::Change;
 use pith_controlplane::status::Group;
 use pith_controlplane::{Packet, Router, Time};
 use pith_dataplane::Cache;
-use pith_ipc::{Key, Update};
+use pith_ipc::{Key, Meter, Update};
 
 use crate::delivery::Failure;
 use crate::faults::Cut;
@@ -41,6 +41,8 @@ pub(crate) enum Event {
     Routed(RouterId, Packet),
     /// Unicast routing has converged at one router.
     Routes(RouterId),
+    /// A host sends the next datagram of a stream.
+    Datagram(HostId, Ipv4Addr),
     /// A host repeats its report of a change.
     Report(HostId, Ipv4Addr),
     /// A host answers a query about one group, or about all.
@@ -52,6 +54,7 @@ pub(crate) struct Node {
     pub router: Router,
     pub cache: Cache,
     pub routes: Routes,
+    pub meters: BTreeMap<Meter, u64>,
     wake: Option<Time>,
     spins: u32,
 }
@@ -72,6 +75,7 @@ pub struct Sim {
     pub(crate) rng: Rng,
     pub(crate) nodes: Vec<Option<Node>>,
     pub(crate) hosts: Vec<Host>,
+    pub(crate) streams: BTreeSet<(HostId, Ipv4Addr)>,
     pub(crate) cuts: BTreeMap<End, Cut>,
     /// The routes that each router will have once unicast routing has converged.
     pub(crate) converged: Vec<Routes>,
@@ -94,6 +98,7 @@ impl Sim {
             rng: Rng::with_seed(seed),
             nodes: (0..routers).map(|_| None).collect(),
             hosts: vec![Host::default(); topology.hosts.len()],
+            streams: BTreeSet::new(),
             cuts: BTreeMap::new(),
             converged: vec![Routes::new(); routers],
             watch: Watch::default(),
@@ -178,11 +183,12 @@ impl Sim {
                 children,
                 pruned,
                 members,
+                pim,
                 ..
             } in router.groups()
             {
                 self.narrate(|| {
-                    format!("state r{id} {group} {source:?} {state} core {core:?} parent {parent_address:?} children {children:?} pruned {pruned:?} members {members:?}")
+                    format!("state r{id} {group} {source:?} {state} core {core:?} parent {parent_address:?} children {children:?} pruned {pruned:?} members {members:?} {pim:?}")
                 });
             }
         }
@@ -204,6 +210,7 @@ impl Sim {
                 self.drive(router, |router, now| router.handle_packet(now, packet))
             }
             Event::Routes(router) => self.install_routes(router),
+            Event::Datagram(host, group) => self.continue_stream(host, group),
             Event::Report(host, group) => self.report(host, group),
             Event::Answer(host, group) => self.answer(host, group),
         }
@@ -214,11 +221,17 @@ impl Sim {
         let mut router = Router::new(settings, self.rng.u64(..));
         router.resynchronise();
         let cache = Cache::new(settings.interfaces.len(), settings.max_groups, self.rng.u64(..));
-        self.nodes[id] = Some(Node { router, cache, routes: Routes::new(), wake: None, spins: 0 });
+        self.nodes[id] = Some(Node {
+            router,
+            cache,
+            routes: Routes::new(),
+            meters: BTreeMap::new(),
+            wake: None,
+            spins: 0,
+        });
         let ends = self.topology.ends_of(id);
         let mut changes: Vec<Change> = ends.map(|end| self.device_change(end)).collect();
-        let addresses = self.topology.ends_of(id).map(|end| self.topology.address(end));
-        changes.push(Change::LocalAddresses(addresses.chain([Topology::loopback(id)]).collect()));
+        changes.push(Change::LocalAddresses(self.topology.addresses(id).collect()));
         self.drive(id, |router, now| router.handle_changes(now, changes));
     }
 
@@ -228,6 +241,9 @@ impl Sim {
         let Some(node) = &mut self.nodes[id] else { return };
         input(&mut node.router, now);
         node.router.handle_timeout(now);
+        while let Some(meter) = node.router.poll_meter() {
+            node.router.handle_meter(now, meter, node.meters.get(&meter).copied().unwrap_or(0));
+        }
         while let Some(neighbor) = node.router.poll_resolve() {
             node.router.handle_changes(now, [Change::Mac(neighbor, Some(mac(neighbor.address)))]);
         }

@@ -62,9 +62,14 @@ pub struct Topology {
     pub(crate) ports: Vec<Vec<Attachment>>,
     pub(crate) segments: Vec<Segment>,
     pub(crate) hosts: Vec<(SegmentId, Ipv4Addr)>,
+    /// The routers that own [`Self::SHARED_CORE`].
+    borders: Vec<RouterId>,
 }
 
 impl Topology {
+    /// The core address that border routers have in common.
+    pub const SHARED_CORE: Ipv4Addr = Ipv4Addr::new(172, 31, 0, 1);
+
     /// Unconnected routers with default timers.
     pub fn new(routers: usize, version: Version) -> Self {
         let timers = CbtTimers::new(version, None, |_| None);
@@ -85,7 +90,7 @@ impl Topology {
             max_groups: 256,
         };
         let (settings, ports) = (vec![settings; routers], vec![Vec::new(); routers]);
-        Self { settings, ports, segments: Vec::new(), hosts: Vec::new() }
+        Self { settings, ports, segments: Vec::new(), hosts: Vec::new(), borders: Vec::new() }
     }
 
     /// Joins routers by a new segment. Their addresses on it rise in the order given.
@@ -123,6 +128,21 @@ impl Topology {
     pub fn set_core(&mut self, groups: Ipv4Net, router: RouterId) {
         let core = Core { groups, address: Self::loopback(router) };
         self.settings.iter_mut().for_each(|settings| settings.cbt.cores.push(core));
+    }
+
+    /// Has the routers on a segment speak PIM there.
+    pub fn speak_pim(&mut self, segment: SegmentId) {
+        for end in &self.segments[segment].ends {
+            self.settings[end.router].interfaces[end.port.index()].protocol = Routing::Pim;
+        }
+    }
+
+    /// Gives these border routers one more address, and makes it the core of every group.
+    pub fn share_core(&mut self, borders: Vec<RouterId>) {
+        let groups = Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 4);
+        let speakers = self.settings.iter_mut().filter(|settings| settings.speaks(Routing::Cbt));
+        speakers.for_each(|it| it.cbt.cores.push(Core { groups, address: Self::SHARED_CORE }));
+        self.borders = borders;
     }
 
     /// Sets what unicast routing charges for leaving by an interface. The default is 10.
@@ -184,10 +204,30 @@ impl Topology {
             .filter(|router| *router < self.ports.len())
     }
 
+    /// The same, or the border routers if it is the address that they share.
+    pub(crate) fn owners(&self, address: Ipv4Addr) -> impl Iterator<Item = RouterId> {
+        let borders = self.borders.iter().copied().filter(move |_| address == Self::SHARED_CORE);
+        self.owner(address).into_iter().chain(borders)
+    }
+
+    /// Every address of a router.
+    pub(crate) fn addresses(&self, router: RouterId) -> impl Iterator<Item = Ipv4Addr> {
+        let shared = self.borders.contains(&router).then_some(Self::SHARED_CORE);
+        self.ports[router]
+            .iter()
+            .map(|port| port.address)
+            .chain([Self::loopback(router)])
+            .chain(shared)
+    }
+
+    pub(crate) fn subnet(&self, end: End) -> Ipv4Net {
+        let is_small = self.segments[self.segment(end)].kind == Kind::PointToPoint;
+        Ipv4Net::new_assert(self.address(end), if is_small { 30 } else { 24 }).trunc()
+    }
+
     pub(crate) fn device(&self, end: End, up: bool) -> Device {
-        let Attachment { segment, address: local, .. } = self.attachment(end);
-        let length = if self.segments[segment].kind == Kind::PointToPoint { 30 } else { 24 };
-        let addresses = vec![Address { local, subnet: Ipv4Net::new_assert(local, length).trunc() }];
+        let local = self.address(end);
+        let addresses = vec![Address { local, subnet: self.subnet(end) }];
         Device {
             ifindex: u32::from(end.port.0) + 2,
             up,

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use pith_controlplane::cbt::wire::{ALL_CBT_ROUTERS, Message};
-use pith_controlplane::{Packet, Protocol, Time};
+use pith_controlplane::{Packet, Protocol, Time, pim};
 use pith_ipc::PortId;
 
 use crate::sim::{Event, Sim};
@@ -58,7 +58,16 @@ impl Sim {
         };
         for packet in packets {
             let version = self.topology.settings[router].cbt.version;
-            let message = (packet.protocol == Protocol::Cbt)
+            if packet.protocol == Protocol::Pim {
+                match pim::wire::Message::decode(&packet.payload) {
+                    Ok(message) => {
+                        self.narrate(|| format!("r{router} {} {message:?}", packet.source))
+                    }
+                    Err(error) => self.fail(format!("r{router} sent {packet:?}: {error}")),
+                }
+            }
+            // Type 15 is the border's channel report.
+            let message = (packet.protocol == Protocol::Cbt && packet.payload[0] & 0x0f != 15)
                 .then(|| Message::decode(version, &packet.payload));
             if let Some(Err(error)) = message {
                 self.fail(format!("r{router} sent {packet:?}: {error}"));
@@ -167,11 +176,11 @@ impl Sim {
     }
 
     fn route_unicast(&mut self, from: RouterId, packet: Packet) {
-        if let Some(to) = self.unicast_reaches(from, packet.destination)
+        if let Some((to, port)) = self.unicast_reaches(from, packet.destination)
             && self.rng.f64() >= self.weather.loss
         {
             let at = self.now + self.delay();
-            self.schedule(at, Event::Routed(to, packet));
+            self.schedule(at, Event::Routed(to, Packet { port, ..packet }));
         }
     }
 

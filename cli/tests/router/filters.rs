@@ -6,11 +6,9 @@
 //!             h2
 //! ```
 
-use std::net::SocketAddrV4;
 use std::os::fd::AsRawFd;
 
 use nix::libc;
-use socket2::{Domain, Socket, Type};
 
 use crate::support::*;
 
@@ -20,16 +18,6 @@ scenarios! {
     an_any_source_join_does_not_disturb_a_channel: v2 v3;
     fast_leave_asks_nobody: v2;
     static_joins_need_no_host: v2 v3;
-}
-
-const CHANNEL: Ipv4Addr = Ipv4Addr::new(232, 1, 1, 1);
-
-/// A socket that has yet to join any source.
-fn unjoined(port: &Interface, group: Ipv4Addr) -> Result<Member> {
-    let socket = port.node.run(|| Ok(Socket::new(Domain::IPV4, Type::DGRAM, None)?))?;
-    socket.set_reuse_address(true)?;
-    socket.bind(&SocketAddrV4::new(group, PORT).into())?;
-    Member::new(socket.into(), port, group)
 }
 
 /// Sets one of the socket options that name a source.
@@ -74,7 +62,7 @@ impl Senders {
 fn only_included_sources_reach_the_wire(net: &Net) -> Result<()> {
     let Senders { chain, routers, flows, witnesses } = Senders::start(net, "")?;
     let [h1, h2, h3] = &chain.hosts;
-    let member = unjoined(h3, GROUP)?;
+    let member = Member::unjoined(h3, GROUP)?;
     filter(&member, libc::IP_ADD_SOURCE_MEMBERSHIP, h1)?;
     flows[0].reaches(&[&member])?;
     flows[1].avoids(h3, &witnesses[1])?;
@@ -109,7 +97,7 @@ fn an_any_source_join_does_not_disturb_a_channel(net: &Net) -> Result<()> {
     let chain = Chain::new(net)?;
     let routers = chain.configs(net).map(|config| config.core("232.0.0.0/8", chain.core).start());
     let (routers, [h1, h2, h3]) = (all(routers)?, &chain.hosts);
-    let (_ignored, subscriber) = (Member::join(h2, CHANNEL)?, unjoined(h3, CHANNEL)?);
+    let (_ignored, subscriber) = (Member::join(h2, CHANNEL)?, Member::unjoined(h3, CHANNEL)?);
     filter(&subscriber, libc::IP_ADD_SOURCE_MEMBERSHIP, h1)?;
     Flow::new(h1, CHANNEL)?.avoids(h2, &subscriber)?;
     assert!(routers[1].rows("members", &json!({ "group": CHANNEL }))?.is_empty());

@@ -17,12 +17,15 @@ macro_rules! scenarios {
 
 mod bird;
 mod bootstrap;
+mod border;
 mod commands;
 mod filters;
 mod forwarding;
+mod frr;
 mod igmp;
 mod lans;
 mod load;
+mod pim;
 mod planes;
 mod ports;
 mod repair;

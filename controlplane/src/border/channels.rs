@@ -22,6 +22,8 @@ pub struct Interest {
     /// The router at the root of the group's tree.
     pub core: Ipv4Addr,
     pub sources: BTreeSet<Ipv4Addr>,
+    /// A branch that is made anew may end at another router, which must be told at once.
+    pub on_tree: bool,
 }
 
 /// The reports that we send: MAX_RTX of them after each change, and then one every ECHO_INTERVAL.

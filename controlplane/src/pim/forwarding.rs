@@ -74,7 +74,9 @@ fn source_entry(cx: Context, view: View) -> Forwarding {
         meter: state.keepalive.map(|keepalive| keepalive.meter),
         ..Forwarding::default()
     };
-    if state.spt || view.is_first_hop() || (awaits_spt && !has_rpt) {
+    // What is inside comes unasked only to the designated border router.
+    let is_at_hand = view.is_first_hop() || (state.route.attached && spt_port != Some(INSIDE));
+    if state.spt || is_at_hand || (awaits_spt && !has_rpt) {
         let stopped = matches!(state.register, Register::Prune(_) | Register::JoinPending(_));
         Forwarding {
             accept: links(spt_port),

@@ -100,7 +100,7 @@ impl Pim {
         }
     }
 
-    /// Leaves every tree, gives up every Assert, and says goodbye.
+    /// Leaves every tree and says goodbye, which also ends the Asserts that we have won.
     pub fn shutdown(&mut self, cx: Context) {
         self.bootstrap.iter_mut().for_each(|bootstrap| bootstrap.shutdown(cx.now));
         self.run_bootstrap(cx);

@@ -13,6 +13,7 @@ use crate::cache::Side;
 use crate::cbt::Context;
 use crate::cbt::scope::{ANY, Groups};
 use crate::igmp::Filter;
+use crate::network::Neighbor;
 use crate::pim::wire::Channel;
 use crate::pim::{self, INSIDE};
 
@@ -39,10 +40,7 @@ impl Router {
                 self.refresh_channel(now, channel);
             }
         }
-        if !ports.is_empty() {
-            self.refresh_homes();
-            ports.into_iter().for_each(|port| self.refresh_port(port));
-        }
+        ports.into_iter().for_each(|port| self.refresh_port(port));
     }
 
     /// The (S,G) Join and Prune alerts to CBT.
@@ -76,10 +74,18 @@ impl Router {
                 Some(Role::Standby(deputy)) => Some(deputy.address),
                 _ => core.filter(|core| !self.network.is_local(*core)),
             };
-            // The report waits for the branch, so that a new root always gets one.
-            let core = core.filter(|_| !sources.is_empty());
-            let interest =
-                core.map(|core| Interest { core, sources: sources.iter().copied().collect() });
+            // Members on the link towards the core have no entry, so IGMP is asked too.
+            for (port, _) in self.ports().filter(|(port, _)| self.cbt.is_designated(*port)) {
+                if let Some(Filter::Include(wanted)) = self.igmp.filter(port, group) {
+                    sources.extend(wanted);
+                }
+            }
+            let on_tree = flows.values().any(|flow| !flow.accept.is_empty());
+            let interest = core.filter(|_| !sources.is_empty()).map(|core| Interest {
+                core,
+                sources: sources.iter().copied().collect(),
+                on_tree,
+            });
             self.border.set_interest(now, group, interest);
             sources.extend(self.border.reported(group).filter(|_| wide.contains(&ANY)));
         }
@@ -143,7 +149,7 @@ impl Router {
         self.refresh_cores(now);
     }
 
-    /// Tells the workers which sources enter the PIM domain here. Of the routes, only those to the
+    /// Tells the workers which sources are next to us, or inside. Of the routes, only those to the
     /// CBT side and the exceptions within them are listed.
     pub(super) fn refresh_homes(&mut self) {
         let mut homes: BTreeMap<Ipv4Net, Home> = BTreeMap::new();
@@ -158,10 +164,14 @@ impl Router {
                 around.push((prefix, home));
             }
         }
-        for port in self.ports().map(|(port, _)| port).filter(|port| self.pim.is_designated(*port))
-        {
+        for (port, _) in self.ports().filter(|(port, _)| self.side(*port) == Side::Pim) {
+            let is_routed_there = |subnet: &Ipv4Net| {
+                let address = subnet.network();
+                self.network.tree_hops(address).contains(&Neighbor { port, address })
+            };
             let addresses = self.network.device(port).into_iter().flat_map(|it| &it.addresses);
-            homes.extend(addresses.map(|address| (address.subnet, Home::Attached)));
+            let subnets = addresses.map(|address| address.subnet).filter(is_routed_there);
+            homes.extend(subnets.map(|subnet| (subnet, Home::Attached)));
         }
         self.cache.set_homes(homes.into_iter().collect());
     }

@@ -7,6 +7,7 @@
 
 mod alerts;
 mod entries;
+mod events;
 mod pacer;
 mod report;
 mod static_routes;
@@ -15,19 +16,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use fastrand::Rng;
-use ipnet::Ipv4Net;
 use pith_ipc::{Meter, Port, PortId, Signal, Update};
 
 use self::pacer::Pacer;
 pub use self::report::Cursor;
 use self::static_routes::StaticRoutes;
-use crate::bfd::{self, Bfd};
-use crate::bootstrap::{self, Bootstrap, Transmit};
+use crate::bfd::Bfd;
+use crate::bootstrap::Bootstrap;
 use crate::border::{Border, Crossing, Role};
 use crate::cache::{Cache, Side};
 use crate::cbt::scope::Groups;
-use crate::cbt::{self, Cbt, Context};
-use crate::igmp::{self, Igmp};
+use crate::cbt::{Cbt, Context};
+use crate::igmp::Igmp;
 use crate::network::{Change, Neighbor, Network};
 use crate::pim::Pim;
 use crate::pim::wire::Channel;
@@ -228,97 +228,6 @@ impl Router {
         self.take_cbt_events(now);
         self.run_pim(now);
         self.queue_packets(now);
-    }
-
-    fn run_bfd(&mut self, now: Time) {
-        self.bfd.handle_timeout(now);
-        while let Some(event) = self.bfd.poll_event() {
-            match event {
-                bfd::Event::Failed(neighbor) => {
-                    self.network.set_failed(neighbor, true);
-                    self.cbt.handle_failure(Context { now, network: &self.network }, neighbor);
-                    self.pim.lose_neighbor(Context { now, network: &self.network }, neighbor);
-                    self.border.handle_failure(neighbor);
-                }
-                bfd::Event::Cleared(neighbor) => self.network.set_failed(neighbor, false),
-            }
-            self.pim.handle_routes(Context { now, network: &self.network }, Ipv4Net::default());
-            self.follow_routes(now);
-        }
-    }
-
-    fn run_igmp(&mut self, now: Time) {
-        self.igmp.handle_timeout(now);
-        while let Some(event) = self.igmp.poll_event() {
-            match event {
-                igmp::Event::Membership(port, group) => {
-                    let filter = self.igmp.filter(port, group);
-                    match self.side(port) {
-                        Side::Cbt => self.cbt.set_members(now, port, group, filter.is_some()),
-                        Side::Pim => self.pim.set_members(port, group, filter.as_ref()),
-                    }
-                }
-                igmp::Event::Querier(port) => self.follow_querier(port),
-            }
-        }
-    }
-
-    fn run_bootstrap(&mut self, now: Time) {
-        let Some(bootstrap) = &mut self.bootstrap else { return };
-        bootstrap.handle_timeout(now);
-        if std::iter::from_fn(|| bootstrap.poll_event())
-            .filter(|event| *event == bootstrap::Event::CoresChanged)
-            .count()
-            > 0
-        {
-            self.cbt
-                .set_learned_cores(Context { now, network: &self.network }, bootstrap.rendezvous());
-            self.refresh_cores(now);
-            self.refresh_footing(now);
-            self.follow_routes(now);
-        }
-        self.send_bootstrap(now);
-    }
-
-    fn send_bootstrap(&mut self, now: Time) {
-        let cx = Context { now, network: &self.network };
-        while let Some(transmit) = self.bootstrap.as_mut().and_then(Bootstrap::poll_transmit) {
-            match transmit {
-                Transmit::Flood { port, body } => self.cbt.send_bootstrap(cx, port, None, &body),
-                Transmit::Prime { to, body } => {
-                    self.cbt.send_bootstrap(cx, to.port, Some(to.address), &body)
-                }
-                Transmit::Advertise { from, bsr, body } => {
-                    self.cbt.send_advertisement(from, bsr, body)
-                }
-            }
-        }
-    }
-
-    fn take_cbt_events(&mut self, now: Time) {
-        let mut promoted = Vec::new();
-        while let Some(event) = self.cbt.poll_event() {
-            match (event, &mut self.bootstrap) {
-                (cbt::Event::Forwarding(groups), _) => self.follow_tree(now, groups),
-                (cbt::Event::Designated(port), _) if self.cbt.is_designated(port) => {
-                    promoted.push(port)
-                }
-                (cbt::Event::Designated(port), _) => self.refresh_port(port),
-                (cbt::Event::Greeting(neighbor), bootstrap) => {
-                    self.bfd.watch(now, neighbor);
-                    bootstrap.iter_mut().for_each(|bootstrap| bootstrap.greet(neighbor));
-                }
-                (cbt::Event::Bootstrap(from, unicast, body), Some(bootstrap)) => {
-                    bootstrap.handle_bootstrap(now, &self.network, from, unicast, false, &body);
-                }
-                (cbt::Event::Advertisement(body), Some(bootstrap)) => {
-                    bootstrap.handle_advertisement(now, &self.network, &body);
-                }
-                (cbt::Event::Bootstrap(..) | cbt::Event::Advertisement(_), None) => {}
-            }
-        }
-        // A new DR picks up senders only after its entries say which groups others carry.
-        promoted.into_iter().for_each(|port| self.refresh_port(port));
     }
 
     fn queue_packets(&mut self, now: Time) {

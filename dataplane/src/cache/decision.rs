@@ -130,6 +130,9 @@ impl Table {
         unaccepted: Counter,
     ) -> Result<Taken<'a>, Counter> {
         let Ingress::Port { port, from } = ingress else {
+            if entry.senders == Senders::Register && self.is_reflection(entry, source) {
+                return Err(Counter::Reflected);
+            }
             return entry.decapsulate.then_some(Taken::Outputs(None)).ok_or(Counter::NotCore);
         };
         let arrival = self.links().arrival(port, from);
@@ -140,6 +143,7 @@ impl Table {
         }
         match (&entry.senders, self.acts_for(port, source)) {
             (Senders::Register, Some(true)) => Ok(Taken::Registered(arrival)),
+            (Senders::Register, Some(false)) => Ok(on_tree),
             (_, None) if accepted && self.is_reflection(entry, source) => Err(Counter::Reflected),
             _ if accepted => Ok(on_tree),
             (Senders::Drop, _) | (_, None) => Err(unaccepted),

@@ -1,25 +1,40 @@
 //! Whole scenarios from a seed: a network, a stormy spell, calm, and everyone leaving.
 
 mod network;
+mod pim;
 mod storm;
 
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use fastrand::Rng;
 use pith_controlplane::settings::Version;
 
 use self::network::{GROUPS, Plan};
-use crate::{Failure, LoopRecord, Sim, Tamper, Weather};
+use crate::{Failure, LoopRecord, Sim, Tamper, Topology, Weather};
 
 /// Long enough, on default timers, for the slowest repair: a lost leave, or a bootstrap router and
 /// then a core timing out.
 const CALM: Duration = Duration::from_secs(700);
 const STORMS: usize = 2;
 
+/// What a scenario's routers speak.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Protocols {
+    /// CBT alone
+    Cbt,
+    /// PIM alone
+    Pim,
+    /// Both, with one or two border routers between them
+    Border,
+}
+
 /// What to run.
 pub struct Scenario {
     /// Decides everything else.
     pub seed: u64,
+    /// What the routers speak.
+    pub protocols: Protocols,
     /// The version of CBT.
     pub version: Version,
     /// Prints every packet, fault and cache update.
@@ -41,27 +56,38 @@ impl Scenario {
     /// The scenario of a seed, run quietly. Even seeds speak version 2 and odd ones version 3.
     pub fn new(seed: u64) -> Self {
         let version = if seed.is_multiple_of(2) { Version::V2 } else { Version::V3 };
-        Self { seed, version, verbose: false, tamper: Tamper::default() }
+        Self { seed, protocols: Protocols::Cbt, version, verbose: false, tamper: Tamper::default() }
+    }
+
+    fn start(self, topology: Topology, rng: &mut Rng) -> Sim {
+        let mut sim = Sim::new(topology, rng.u64(..));
+        (sim.verbose, sim.tamper) = (self.verbose, self.tamper);
+        sim.narrate(|| network::describe(&sim.topology));
+        sim
     }
 
     /// Runs it, and checks every invariant.
     pub fn run(self) -> Result<Outcome, Failure> {
         let mut rng = Rng::with_seed(self.seed);
+        if self.protocols != Protocols::Cbt {
+            let plan = pim::Plan::new(&mut rng, self.version, self.protocols == Protocols::Border);
+            let mut sim = self.start(plan.topology.clone(), &mut rng);
+            plan.play(&mut sim, &mut rng).inspect_err(|_| sim.narrate_state())?;
+            return Ok(Outcome { routers: sim.nodes.len(), loops: Vec::new() });
+        }
         let Plan { topology, senders } = Plan::new(&mut rng, self.version);
-        let mut sim = Sim::new(topology, rng.u64(..));
-        (sim.verbose, sim.tamper) = (self.verbose, self.tamper);
-        sim.narrate(|| network::describe(&sim.topology));
+        let mut sim = self.start(topology, &mut rng);
         for group in GROUPS {
             senders.iter().for_each(|host| sim.watch(sim.topology.host_address(*host), group));
         }
         let mut play = || {
             for _ in 0..STORMS {
-                storm::blow(&mut sim, &mut rng, &senders)?;
+                storm::blow(&mut sim, &mut rng, &senders, &GROUPS)?;
                 settle(&mut sim)?;
                 let hosts = Vec::from_iter(0..sim.hosts.len());
                 GROUPS.into_iter().try_for_each(|group| sim.check_delivery(&hosts, group))?;
             }
-            leave_all(&mut sim, &mut rng)?;
+            leave_all(&mut sim, &mut rng, &GROUPS)?;
             settle(&mut sim)?;
             sim.check_empty()
         };
@@ -76,10 +102,9 @@ fn settle(sim: &mut Sim) -> Result<(), Failure> {
 }
 
 /// Every host leaves, and every border router restarts as a plain one, in whatever weather.
-fn leave_all(sim: &mut Sim, rng: &mut Rng) -> Result<(), Failure> {
+fn leave_all(sim: &mut Sim, rng: &mut Rng, groups: &[Ipv4Addr]) -> Result<(), Failure> {
     sim.weather = storm::weather(rng);
-    (0..sim.hosts.len())
-        .for_each(|host| GROUPS.into_iter().for_each(|group| sim.leave(host, group)));
+    (0..sim.hosts.len()).for_each(|host| groups.iter().for_each(|group| sim.leave(host, *group)));
     for router in 0..sim.nodes.len() {
         let originations = std::mem::take(&mut sim.topology.settings[router].cbt.originations);
         if !originations.is_empty() && sim.router(router).is_some() {

@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 use std::net::Ipv4Addr;
+use std::ops::Range;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -36,8 +37,8 @@ impl Plan {
             _ => rng.usize(41..=MAX_ROUTERS),
         };
         let mut topology = Topology::new(routers, version);
-        wire(&mut topology, rng);
-        add_hosts(&mut topology, rng);
+        wire(&mut topology, rng, 0..routers, Kind::NoMulticast);
+        add_hosts(&mut topology, rng, 0..routers);
         let senders = rng.choose_multiple(0..topology.hosts.len(), WATCHED_SENDERS);
         let mut plan = Self { topology, senders };
         let learned = rng.u8(..4) == 0;
@@ -108,13 +109,14 @@ impl Plan {
     }
 }
 
-fn prefix(address: Ipv4Addr, length: u8) -> Ipv4Net {
+pub fn prefix(address: Ipv4Addr, length: u8) -> Ipv4Net {
     Ipv4Net::new_assert(address, length).trunc()
 }
 
-/// A spanning tree, then extra links for repairs to use and loops to form in.
-fn wire(topology: &mut Topology, rng: &mut Rng) {
-    let routers = topology.settings.len();
+/// A spanning tree, then extra links for repairs to use and loops to form in. A tenth of the links
+/// are of the `rare` kind.
+pub fn wire(topology: &mut Topology, rng: &mut Rng, among: Range<RouterId>, rare: Kind) {
+    let routers = among.len();
     let extra = rng.usize(1..=routers / 2 + 1);
     for link in 1..routers + extra {
         let first = if link < routers { link } else { rng.usize(1..routers) };
@@ -122,10 +124,11 @@ fn wire(topology: &mut Topology, rng: &mut Rng) {
             0..2 => (Kind::PointToPoint, 2),
             2..5 => (Kind::Lan, 2),
             5..9 => (Kind::Lan, rng.usize(3..=5)),
-            _ => (Kind::NoMulticast, rng.usize(2..=4)),
+            _ => (rare, rng.usize(2..=4)),
         };
         let mut members = rng.choose_multiple(0..first, size - 1);
         members.push(first);
+        members.iter_mut().for_each(|member| *member += among.start);
         rng.shuffle(&mut members);
         let segment = topology.connect(kind, &members);
         for end in topology.ends(segment).to_vec() {
@@ -139,16 +142,17 @@ fn wire(topology: &mut Topology, rng: &mut Rng) {
 }
 
 /// Hosts on LANs between routers, on LANs of their own, and on those with two ways out.
-fn add_hosts(topology: &mut Topology, rng: &mut Rng) {
-    let routers = topology.settings.len();
+pub fn add_hosts(topology: &mut Topology, rng: &mut Rng, among: Range<RouterId>) {
+    let routers = among.len();
     let lans: Vec<_> = (0..topology.segments.len())
         .filter(|segment| topology.segments[*segment].kind == Kind::Lan)
+        .filter(|segment| topology.ends(*segment).iter().any(|end| among.contains(&end.router)))
         .collect();
     for _ in 0..rng.usize(WATCHED_SENDERS..=WATCHED_SENDERS + routers.min(30)) {
         let segment = match (rng.u8(..10), rng.choice(&lans)) {
             (0..5, Some(lan)) => *lan,
-            (5, _) => topology.connect(Kind::HostsOnly, &rng.choose_multiple(0..routers, 2)),
-            _ => topology.connect(Kind::HostsOnly, &[rng.usize(..routers)]),
+            (5, _) => topology.connect(Kind::HostsOnly, &rng.choose_multiple(among.clone(), 2)),
+            _ => topology.connect(Kind::HostsOnly, &[among.start + rng.usize(..routers)]),
         };
         topology.add_host(segment);
     }

@@ -1,11 +1,11 @@
 //! A spell of churn and faults, some close enough together to race.
 
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use fastrand::Rng;
 use pith_controlplane::igmp::Filter;
 
-use super::network::GROUPS;
 use crate::{Cut, End, Failure, HostId, Sim, Weather};
 
 const EVENTS: usize = 60;
@@ -19,14 +19,19 @@ pub fn weather(rng: &mut Rng) -> Weather {
 }
 
 /// Some of its cuts and crashes are still there afterwards.
-pub fn blow(sim: &mut Sim, rng: &mut Rng, senders: &[HostId]) -> Result<(), Failure> {
+pub fn blow(
+    sim: &mut Sim,
+    rng: &mut Rng,
+    senders: &[HostId],
+    groups: &[Ipv4Addr],
+) -> Result<(), Failure> {
     sim.weather = weather(rng);
     for _ in 0..EVENTS {
         if rng.u8(..3) == 0 {
             fault(sim, rng);
             sim.reroute(CONVERGENCE[rng.usize(..CONVERGENCE.len())]);
         } else {
-            churn(sim, rng, senders);
+            churn(sim, rng, senders, groups);
         }
         let longest = Duration::from_millis([5, 500, 10_000, 40_000][rng.usize(..4)]);
         sim.run(longest.mul_f64(rng.f64()))?;
@@ -34,12 +39,15 @@ pub fn blow(sim: &mut Sim, rng: &mut Rng, senders: &[HostId]) -> Result<(), Fail
     Ok(())
 }
 
-fn churn(sim: &mut Sim, rng: &mut Rng, senders: &[HostId]) {
-    let (host, group) = (rng.usize(..sim.hosts.len()), GROUPS[rng.usize(..GROUPS.len())]);
+fn churn(sim: &mut Sim, rng: &mut Rng, senders: &[HostId], groups: &[Ipv4Addr]) {
+    let (host, group) = (rng.usize(..sim.hosts.len()), groups[rng.usize(..groups.len())]);
     let source = vec![sim.topology.host_address(senders[rng.usize(..senders.len())])];
     match rng.u8(..10) {
         0..3 => sim.leave(host, group),
         3 => sim.set_filter(host, group, Some(Filter::Include(source))),
+        _ if sim.topology.settings[0].igmp.ssm_range.contains(&group) => {
+            sim.set_filter(host, group, Some(Filter::Include(source)));
+        }
         4 => sim.set_filter(host, group, Some(Filter::Exclude(source))),
         _ => sim.join(host, group),
     }

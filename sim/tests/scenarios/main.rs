@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod lans;
+mod pim;
 mod random;
 mod repair;
 mod scale;

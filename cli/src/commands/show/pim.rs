@@ -50,7 +50,7 @@ impl Row for Source {
             optional(row.parent_address),
             list(&row.children),
             optional(pim.register.as_ref()),
-            list(&won.chain(lost).collect::<Vec<_>>()),
+            list(won.chain(lost)),
         ]
     }
 }

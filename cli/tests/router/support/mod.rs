@@ -1,5 +1,6 @@
 //! What the scenarios share: the lab with their variant's settings, topologies, and traffic.
 
+mod pim;
 mod state;
 mod topologies;
 mod traffic;
@@ -13,6 +14,7 @@ use pith_bench::lab::Lab;
 pub use pith_bench::lab::{Interface, Node, Router, RouterConfig, Signal, wait_for, wait_until};
 pub use serde_json::json;
 
+pub use pim::{CHANNEL, rp, speak_pim};
 pub use state::{State, signal};
 pub use topologies::{Chain, Diamond, Star};
 pub use traffic::{Flow, Member, PORT, assert_no_data, exchange};

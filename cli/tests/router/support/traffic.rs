@@ -115,6 +115,41 @@ impl Flow {
         self.delivers(members, 2 * WINDOW, SMALL)
     }
 
+    /// Sends one datagram and no more, which must reach every member.
+    pub fn sends_one(&self, members: &[&Member], size: usize) -> Result<()> {
+        let burst = new_burst();
+        self.send(burst, 0, size)?;
+        members.iter().try_for_each(|member| {
+            let what = format!("the one datagram of {} at {}", self.title, member.port.node.name());
+            wait_until(&what, || Ok(!member.take(burst, size)?.is_empty()))
+        })
+    }
+
+    /// Like [`Self::reaches`], for PIM, which may duplicate or lose while trees change. It waits
+    /// until a run of datagrams has arrived once each.
+    pub fn settles(&self, members: &[&Member]) -> Result<()> {
+        const RUN: u32 = 10;
+        for member in members {
+            let (burst, mut sent, mut arrived) = (new_burst(), 0, Vec::new());
+            wait_until(
+                &format!("{} to settle at {}", self.title, member.port.node.name()),
+                || {
+                    self.send(burst, sent, SMALL)?;
+                    sent += 1;
+                    arrived.extend(member.take(burst, SMALL)?);
+                    let last = &arrived[arrived.len().saturating_sub(RUN as usize)..];
+                    let is_run = last.array_windows().all(|[one, next]| one + 1 == *next);
+                    ensure!(
+                        is_run && last.len() == RUN as usize,
+                        "of {sent}, the last were {last:?}"
+                    );
+                    Ok(true)
+                },
+            )?;
+        }
+        self.delivers(members, 2 * WINDOW, SMALL)
+    }
+
     /// Requires that each of `count` datagrams reaches every member, once, whole and in order.
     pub fn delivers(&self, members: &[&Member], count: u32, size: usize) -> Result<()> {
         let (burst, mut arrivals) = (new_burst(), vec![Vec::new(); members.len()]);
