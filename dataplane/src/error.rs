@@ -33,7 +33,7 @@ pub enum Error {
     NoAfXdp(io::Error),
     /// The kernel refused the XDP program.
     #[error(
-        "cannot load the XDP program: {0}. It needs Linux 5.15 or later with CONFIG_BPF_SYSCALL, \
+        "cannot load the XDP program: {0}. It needs Linux 6.1 or later with CONFIG_BPF_SYSCALL, \
          and CAP_BPF outside any user namespace"
     )]
     Program(pith_ebpf::Error),

@@ -130,16 +130,3 @@ pub(crate) fn prefetch<T>(address: *const T) {
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
 }
-
-/// `count` copies of `value`, in transparent huge pages where the kernel will give them.
-pub(crate) fn in_huge_pages<T: Clone>(value: T, count: usize) -> Box<[T]> {
-    const HUGE_PAGE: usize = 2 << 20;
-    let mut items = Vec::<T>::with_capacity(count);
-    let skipped = items.as_ptr().cast::<u8>().align_offset(HUGE_PAGE);
-    let length = (count * size_of::<T>()).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
-    let start = items.as_mut_ptr().cast::<u8>().wrapping_add(skipped);
-    // SAFETY: the range is empty or inside the allocation, and the advice changes no contents.
-    unsafe { libc::madvise(start.cast(), length, libc::MADV_HUGEPAGE) };
-    items.resize(count, value);
-    items.into()
-}

@@ -166,8 +166,9 @@ int pith_steer(struct xdp_md *ctx)
 				detour->shedding = false;
 				return replicate(ctx, port, outputs, meter);
 			}
-			if (outputs)
-				crowded = detour->shedding |= crowded;
+			// A frame that needs the worker prolongs the detour, so shedding could not end it.
+			detour->shedding = outputs && (detour->shedding || crowded);
+			crowded |= detour->shedding;
 		}
 		if (crowded) {
 			COUNT(port, rx_ring_full);

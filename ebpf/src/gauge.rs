@@ -33,18 +33,27 @@ pub struct Gauge {
     forwarded: u32,
     /// `admitted` at the last [`tick`](Self::tick).
     earlier: u32,
+    /// The limit that [`start`](Self::start) has yet to set.
+    capacity: Option<u32>,
 }
 
 impl Gauge {
-    /// Starts admitting frames of up to `longest` bytes, of which `capacity` may wait.
+    /// Prepares to admit frames of up to `longest` bytes, of which `capacity` may wait.
     pub(crate) fn open(memory: Mapped, slot: usize, capacity: u32, longest: u32) -> Self {
-        let mut gauge = Self { memory, slot, forwarded: 0, earlier: 0 };
+        let mut gauge = Self { memory, slot, forwarded: 0, earlier: 0, capacity: Some(capacity) };
         gauge.earlier = gauge.field(Field::Admitted).load(Relaxed);
         gauge.forwarded(gauge.earlier);
         gauge.field(Field::Longest).store(longest, Relaxed);
         gauge.field(Field::DataLimit).store(capacity - capacity / CONTROL_SHARE, Relaxed);
-        gauge.field(Field::ControlLimit).store(capacity, Release);
         gauge
+    }
+
+    /// Has the program admit frames, now that the socket has some to receive into.
+    #[inline]
+    pub fn start(&mut self) {
+        if let Some(capacity) = self.capacity.take() {
+            self.field(Field::ControlLimit).store(capacity, Release);
+        }
     }
 
     #[inline]

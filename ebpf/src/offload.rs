@@ -7,8 +7,9 @@
 
 use std::net::Ipv4Addr;
 use std::os::fd::AsFd;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::{io, thread};
 
 use aya::Ebpf;
@@ -59,9 +60,10 @@ pub struct Offload {
     fanouts: HashMap<MapData, u32, layout::Fanout>,
     egress: ProgramFd,
     /// To the thread that installs and removes device maps. It ends when this is dropped.
-    installer: mpsc::SyncSender<(u32, Option<MapData>)>,
+    installer: mpsc::Sender<(u32, Option<MapData>)>,
+    /// The fanouts that have been made and whose maps the thread has not yet removed.
+    live: Arc<AtomicUsize>,
     next_number: u32,
-    live: usize,
 }
 
 impl Offload {
@@ -74,25 +76,30 @@ impl Offload {
         refusals.attach("xdp_devmap_xmit")?;
 
         let mut devices: HashOfMaps<MapData, u32, MapData> = take(object, "devices")?;
-        let (installer, requests) = mpsc::sync_channel::<(u32, Option<MapData>)>(MAX_FANOUTS);
+        let (installer, requests) = mpsc::channel::<(u32, Option<MapData>)>();
+        let live = Arc::new(AtomicUsize::new(0));
+        let remaining = Arc::clone(&live);
         thread::Builder::new().name("pith-offload".into()).spawn(move || {
             for (number, map) in requests {
                 let done = match map {
                     Some(map) => devices.insert(number, &map, 0),
-                    None => devices.remove(&number),
+                    None => {
+                        remaining.fetch_sub(1, Relaxed);
+                        devices.remove(&number)
+                    }
                 };
                 done.unwrap_or_else(|error| log::warn!("cannot offload an output set: {error}"));
             }
         })?;
         let meters = Mapped::new(object, "meters")?;
         let (routes, fanouts) = (take(object, "routes")?, take(object, "fanouts")?);
-        Ok(Self { routes, meters, fanouts, egress, installer, next_number: 0, live: 0 })
+        Ok(Self { routes, meters, fanouts, egress, installer, next_number: 0, live })
     }
 
     /// Makes a fanout of `outputs` devices, which does nothing until it is enabled.
     pub fn create(&mut self, outputs: usize) -> Result<Fanout, Error> {
         let full = || io::Error::other(format!("{MAX_FANOUTS} output sets are in use or waiting"));
-        if self.live == MAX_FANOUTS {
+        if self.live.load(Relaxed) == MAX_FANOUTS {
             return Err(full().into());
         }
         let (kind, value) = (bpf_map_type::BPF_MAP_TYPE_DEVMAP, size_of::<bpf_devmap_val>());
@@ -100,9 +107,9 @@ impl Offload {
         let map = MapData::create(shape, "pith_outputs", None)?;
         let twin = MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)?;
         let fanout = Fanout { number: self.next_number, devices: Map::DevMap(map).try_into()? };
-        self.installer.try_send((fanout.number, Some(twin))).map_err(|_| full())?;
+        self.installer.send((fanout.number, Some(twin))).map_err(|_| full())?;
         self.next_number = self.next_number.wrapping_add(1);
-        self.live += 1;
+        self.live.fetch_add(1, Relaxed);
         Ok(fanout)
     }
 
@@ -133,7 +140,6 @@ impl Offload {
     /// Frees a fanout that no flow names.
     pub fn destroy(&mut self, fanout: Fanout) {
         self.disable(&fanout);
-        self.live -= 1;
         // Fails only if the thread has gone, and with it the need.
         let _ = self.installer.send((fanout.number, None));
     }

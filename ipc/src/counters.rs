@@ -82,6 +82,8 @@ pub enum Counter {
     NotCore,
     /// Dropped: the Ethernet address of the peer or of the tunnel's next hop is unknown.
     UnknownNextHop,
+    /// Dropped: its source is this router or the far end of the tunnel that it would enter.
+    TunnelLoop,
     /// Dropped: the other fragments of the tunnel packet did not come in time.
     ReassemblyTimeout,
     /// Dropped: the fragments overlapped, or were too many or too long to hold.

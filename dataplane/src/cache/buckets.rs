@@ -6,7 +6,7 @@
 //! full buckets between.
 
 use super::flows::{NO_RULE, RuleId};
-use crate::frames::{in_huge_pages, prefetch};
+use crate::frames::prefetch;
 
 /// A key. Its default is no key, and marks an empty slot.
 pub trait BucketKey: Copy + Default + Eq {
@@ -49,7 +49,7 @@ impl<K: BucketKey, const SLOTS: usize> Buckets<K, SLOTS> {
     /// A table for at most `capacity` keys. The caller keeps within that.
     pub fn new(capacity: usize, seed: u64) -> Self {
         let empty = Bucket { keys: [K::default(); SLOTS], rules: [NO_RULE; SLOTS] };
-        Self { buckets: in_huge_pages(empty, 2 * capacity / SLOTS + 1), seed }
+        Self { buckets: vec![empty; 2 * capacity / SLOTS + 1].into(), seed }
     }
 
     #[inline]

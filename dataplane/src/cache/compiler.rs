@@ -90,7 +90,7 @@ impl Compiler {
         match update {
             Update::SyncBegin => self.begin_resync(),
             Update::SyncEnd => return self.end_resync(),
-            Update::LocalAddresses(_) => {}
+            Update::LocalAddresses(addresses) => self.edit_links().set_local_addresses(addresses),
             Update::Homes(homes) => {
                 self.resync.iter_mut().for_each(|resync| resync.stale_homes = false);
                 self.edit_links().set_homes(homes);

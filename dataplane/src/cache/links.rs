@@ -5,7 +5,7 @@
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use ipnet::Ipv4Net;
 use pith_ipc::{Adjacency, Home, LinkId, Mac, Port, PortId, Rendezvous};
 
@@ -22,6 +22,7 @@ pub struct Links {
     /// Each side's cores or RPs.
     ranges: [Prefixes<Rendezvous>; 2],
     homes: Arc<Prefixes<Home>>,
+    local_addresses: Arc<HashSet<Ipv4Addr>>,
 }
 
 impl Links {
@@ -71,6 +72,15 @@ impl Links {
     /// The longest range around `group`.
     pub(super) fn range(&self, side: Side, group: Ipv4Addr) -> Option<&Rendezvous> {
         self.ranges[side as usize].longest(group)
+    }
+
+    /// Whether an address is this machine's.
+    pub fn is_local(&self, address: Ipv4Addr) -> bool {
+        self.local_addresses.contains(&address)
+    }
+
+    pub(super) fn set_local_addresses(&mut self, addresses: &[Ipv4Addr]) {
+        self.local_addresses = Arc::new(addresses.iter().copied().collect());
     }
 
     pub(super) fn home(&self, source: Ipv4Addr) -> Home {

@@ -28,17 +28,19 @@ pub fn owners(workers: &[&WorkerSettings], queues: u32) -> Vec<usize> {
 /// The frames for a worker with `ports` ports and up to `queues` queues on each.
 pub fn frame_count(worker: &WorkerSettings, ports: u32, queues: u32) -> u32 {
     let wanted = queues * worker.rx_ring + worker.tx_ring;
-    let each = wanted.min((USUAL_FRAMES / ports).max((queues + 1) * LEAST_SHARE));
+    let each = wanted.min((USUAL_FRAMES / ports).max((queues * 3 / 2).max(2) * LEAST_SHARE));
     let frames = worker.frames.unwrap_or(ports * each + worker.batch);
     frames.next_multiple_of(if worker.huge_pages { HUGE_PAGE / worker.frame_size } else { 1 })
 }
 
 /// The frames for each of a port's `queues`, and those for its output.
 pub fn shares(worker: &WorkerSettings, frames: u32, ports: u32, queues: u32) -> (usize, usize) {
-    let wanted = (queues * worker.rx_ring + worker.tx_ring) as usize;
-    let granted = wanted.min((frames.saturating_sub(worker.batch) / ports) as usize);
-    let scaled = |ring: u32| (ring as usize * granted / wanted).max(1);
-    (scaled(worker.rx_ring), scaled(worker.tx_ring))
+    let granted = frames.saturating_sub(worker.batch) / ports;
+    // Whatever the queues want, the output must hold a batch while the one before is being sent.
+    let reserved = (granted / 3).max((2 * worker.batch).min(granted / 2));
+    let tx = worker.tx_ring.min(reserved.max(granted.saturating_sub(queues * worker.rx_ring)));
+    let rx = worker.rx_ring.min((granted - tx) / queues.max(1));
+    (rx.max(1) as usize, tx.max(1) as usize)
 }
 
 #[cfg(test)]
@@ -57,14 +59,17 @@ mod tests {
     fn shares_never_add_up_to_more_than_the_frames() {
         let worker = WorkerSettings::new(0);
         for (ports, planned, actual) in
-            [(3, 1, 1), (3, 1, 8), (40, 1, 1), (4, 64, 64), (1024, 1, 1)]
+            [(3, 1, 1), (3, 1, 8), (40, 1, 1), (16, 64, 64), (1024, 1, 1)]
         {
             let frames = frame_count(&worker, ports, planned);
             let (rx, tx) = shares(&worker, frames, ports, actual);
             assert!(
                 ports as usize * (actual as usize * rx + tx) <= (frames - worker.batch) as usize
             );
-            assert!(rx >= 32 && tx >= 16, "{ports} ports get {rx} and {tx}");
+            assert!(
+                rx >= 32 && tx >= if ports < 128 { 128 } else { 32 },
+                "{ports} ports get {rx} and {tx}"
+            );
         }
         assert_eq!(shares(&worker, frame_count(&worker, 3, 2), 3, 2), (2048, 1024));
     }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use pith_ebpf::{MAX_QUEUES, Role, Steering};
 use pith_ipc::PortId;
-use pith_ipc::counters::Counters;
+use pith_ipc::counters::{Counter, Counters};
 use pith_ipc::description::{SocketDescription, SocketMode};
 
 use super::device::{Device, Devices};
@@ -32,8 +32,8 @@ const ZERO_COPY_GRACE: Duration = Duration::from_millis(200);
 /// Why a port did not open.
 enum Setback {
     Problem(String),
-    /// This worker's frames are in zero-copy mode, which the port cannot share.
-    NeedsCopy(usize),
+    /// A worker's frames are in zero-copy mode, which the port cannot share.
+    NeedsCopy,
     Fatal(Error),
 }
 
@@ -50,6 +50,7 @@ pub struct Ports {
 impl Ports {
     /// Looks at the ports that are due, and says whether any has opened or closed.
     pub fn reconcile(&mut self) -> Result<bool, Error> {
+        self.workers.iter_mut().try_for_each(WorkerThread::return_frames)?;
         let (start, mut changed) = (Instant::now(), false);
         for index in 0..self.all.len() {
             if self.all[index].due > start || start.elapsed() > ROUND {
@@ -59,8 +60,8 @@ impl Ports {
             let problem = match self.look_at(index) {
                 Ok(()) => None,
                 Err(Setback::Problem(problem)) => Some(problem),
-                Err(Setback::NeedsCopy(worker)) => {
-                    self.give_up_zero_copy(worker, index)?;
+                Err(Setback::NeedsCopy) => {
+                    self.give_up_zero_copy(index)?;
                     Some("reopening in copy mode".into())
                 }
                 Err(Setback::Fatal(error)) => return Err(error),
@@ -114,6 +115,9 @@ impl Ports {
         known.map_err(|error| Setback::Problem(format!("cannot steer the device: {error}")))?;
         if !self.all[index].sockets.is_empty() {
             return Ok(());
+        }
+        if self.workers.iter().any(|worker| !worker.returning.is_empty()) {
+            return Err(Setback::Problem("waiting for a NIC to let go of its frames".into()));
         }
         let opened = self.open(index, device);
         if opened.is_err() {
@@ -182,8 +186,7 @@ impl Ports {
                 device.rx_queues
             )));
         }
-        let settings: Vec<_> = self.workers.iter().map(|worker| &worker.settings).collect();
-        let owners = plan::owners(&settings, device.rx_queues);
+        let owners = self.owners(device.rx_queues);
         let senders = &owners[..owners.len().min(device.tx_queues as usize)];
         let mut openings = Vec::new();
         for worker in 0..self.workers.len() {
@@ -224,7 +227,7 @@ impl Ports {
             ZeroCopy::On => Setback::Problem(format!(
                 "the driver has no zero-copy mode ({cause}): set zero_copy = \"auto\""
             )),
-            _ => Setback::NeedsCopy(worker),
+            _ => Setback::NeedsCopy,
         };
         let socket =
             thread.umem.open(&port.name, queue).map_err(|cause| match cause.raw_os_error() {
@@ -252,15 +255,25 @@ impl Ports {
     }
 
     /// A worker's sockets share one mode, so one port without zero-copy takes it from them all.
-    fn give_up_zero_copy(&mut self, worker: usize, cause: usize) -> Result<(), Error> {
-        let (name, cpu) = (&self.all[cause].name, self.workers[worker].settings.cpu);
-        log::warn!("{name} has no zero-copy mode, so the worker on CPU {cpu} copies on every port");
+    fn give_up_zero_copy(&mut self, cause: usize) -> Result<(), Error> {
+        let Port { name, attached, .. } = &self.all[cause];
+        log::warn!("{name} has no zero-copy mode, so its workers copy on every port");
+        let owners = self.owners(attached.as_ref().map_or(1, |on| on.device.rx_queues));
         for index in 0..self.all.len() {
             self.close_sockets(index)?;
             self.all[index].due = Instant::now();
         }
-        self.workers[worker].settings.zero_copy = ZeroCopy::Off;
-        self.workers[worker].renew_frames()
+        for (index, worker) in self.workers.iter_mut().enumerate() {
+            if owners.contains(&index) && worker.settings.zero_copy == ZeroCopy::Auto {
+                worker.settings.zero_copy = ZeroCopy::Off;
+                worker.renew_frames()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn owners(&self, queues: u32) -> Vec<usize> {
+        plan::owners(&Vec::from_iter(self.workers.iter().map(|worker| &worker.settings)), queues)
     }
 
     fn close(&mut self, index: usize) -> Result<(), Error> {
@@ -282,15 +295,18 @@ impl Ports {
             self.steering.remove_socket((id.0, description.queue));
             zero_copy |= description.mode == SocketMode::ZeroCopy;
         }
+        let grace = if zero_copy { ZERO_COPY_GRACE } else { Duration::ZERO };
         for worker in &mut self.workers {
-            let queues = worker.call(move |worker| worker.close(id))?;
-            let frames: Vec<_> = queues.into_iter().flat_map(Steered::into_frames).collect();
-            let usable = worker.umem.forget_closed();
-            if zero_copy {
-                std::thread::sleep(ZERO_COPY_GRACE);
-            }
-            match usable {
-                true => worker.call(move |worker| worker.reclaim(&frames))?,
+            let mut queues = worker.call(move |worker| worker.close(id))?;
+            self.counters.add(
+                id,
+                Counter::PortDown,
+                queues.iter_mut().map(Steered::stranded).sum(),
+            );
+            let frames = queues.into_iter().flat_map(Steered::into_frames).collect();
+            worker.returning.push((Instant::now() + grace, frames));
+            match worker.umem.forget_closed() {
+                true => worker.return_frames()?,
                 false => worker.renew_frames()?,
             }
         }

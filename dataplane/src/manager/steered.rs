@@ -22,6 +22,11 @@ impl Steered {
         Self { socket, gauge, holds: vec![false; frames as usize].into() }
     }
 
+    /// The packets that would be lost with the socket.
+    pub fn stranded(&mut self) -> u64 {
+        (self.socket.waiting() + self.socket.unsent()).into()
+    }
+
     /// Closes the socket, and returns the frames that it had.
     pub fn into_frames(self) -> impl Iterator<Item = Frame> {
         (0..).zip(self.holds).filter(|(_, held)| *held).map(|(index, _)| Frame { index, len: 0 })
@@ -40,6 +45,9 @@ impl Steered {
 impl Rings for Steered {
     fn fill(&mut self, frames: &[Frame]) -> usize {
         let count = self.socket.fill(frames);
+        if count > 0 {
+            self.gauge.start();
+        }
         self.mark(&frames[..count], true)
     }
 

@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use core_affinity::CoreId;
 use crossbeam::channel::{self, Sender};
@@ -11,10 +12,14 @@ use crossbeam::channel::{self, Sender};
 use super::host;
 use super::steered::Steered;
 use crate::cache::Table;
-use crate::frames::Frames;
+use crate::frames::{Frame, Frames};
 use crate::rings::xsk::Umem;
 use crate::worker::{self, Job, Mailbox, Parts, Upward, Worker};
 use crate::{Error, Settings, WorkerSettings};
+
+/// The kernel lets go of a predecessor's frames some time after their last socket has closed.
+const UNPIN_WAIT: Duration = Duration::from_millis(100);
+const UNPIN_TRIES: u32 = 10;
 
 #[derive(Debug)]
 pub struct WorkerThread {
@@ -23,6 +28,8 @@ pub struct WorkerThread {
     pub tid: u32,
     pub mailbox: Arc<Mailbox>,
     pub umem: Umem,
+    /// Frames of closed sockets, and when each lot may be used again.
+    pub returning: Vec<(Instant, Vec<Frame>)>,
     /// The worker ends when its jobs have no sender.
     running: Option<(Sender<Job<Steered>>, JoinHandle<()>)>,
 }
@@ -57,7 +64,7 @@ impl WorkerThread {
         });
         let running = Some((jobs, thread.map_err(Error::doing("start a worker's thread"))?));
         let (umem, tid) = started.recv().map_err(|_| Error::WorkerStopped(settings.cpu))??;
-        Ok(Self { settings, frames, tid, mailbox, umem, running })
+        Ok(Self { settings, frames, tid, mailbox, umem, returning: Vec::new(), running })
     }
 
     /// Has the worker do something between two steps, and waits for the result.
@@ -80,15 +87,27 @@ impl WorkerThread {
         alive.then_some(()).ok_or(Error::WorkerStopped(self.settings.cpu))
     }
 
+    /// Gives the worker the returning frames whose time has come.
+    pub fn return_frames(&mut self) -> Result<(), Error> {
+        while let Some((_, frames)) = self.returning.pop_if(|(due, _)| *due <= Instant::now()) {
+            self.call(move |worker| worker.reclaim(&frames))?;
+        }
+        Ok(())
+    }
+
     /// Registers new frames with the present settings. The worker must have no socket.
     pub fn renew_frames(&mut self) -> Result<(), Error> {
-        let (settings, count) = (self.settings.clone(), self.frames);
-        self.umem = self.call(move |worker| {
-            register(&settings, count).map(|(umem, frames)| {
-                worker.replace_frames(frames);
-                umem
-            })
-        })??;
+        self.returning.clear();
+        // The old ones go first, for a token few, since there may be no room for both.
+        let token = WorkerSettings { huge_pages: false, ..self.settings.clone() };
+        for (settings, count) in [(token, 2), (self.settings.clone(), self.frames)] {
+            self.umem = self.call(move |worker| {
+                register(&settings, count).map(|(umem, frames)| {
+                    worker.replace_frames(frames);
+                    umem
+                })
+            })??;
+        }
         Ok(())
     }
 }
@@ -106,7 +125,16 @@ impl Drop for WorkerThread {
 
 fn register(settings: &WorkerSettings, frames: u32) -> Result<(Umem, Frames), Error> {
     let (cpu, bytes) = (settings.cpu, u64::from(frames) * u64::from(settings.frame_size));
-    Umem::new(settings, frames).map_err(|cause| match cause.raw_os_error() {
+    let mut registered = Umem::new(settings, frames);
+    for _ in 0..UNPIN_TRIES {
+        let code = registered.as_ref().err().and_then(std::io::Error::raw_os_error);
+        if !matches!(code, Some(libc::ENOMEM | libc::ENOBUFS)) {
+            break;
+        }
+        thread::sleep(UNPIN_WAIT);
+        registered = Umem::new(settings, frames);
+    }
+    registered.map_err(|cause| match cause.raw_os_error() {
         Some(libc::EAFNOSUPPORT) => Error::NoAfXdp(cause),
         Some(libc::ENOMEM) if settings.huge_pages => Error::HugePages { cpu, pages: bytes >> 21 },
         Some(libc::ENOBUFS) => {

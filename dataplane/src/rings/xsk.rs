@@ -6,7 +6,7 @@
 #![allow(unsafe_code)]
 
 use std::error::Error;
-use std::io;
+use std::io::{self, Read, Write};
 use std::num::NonZeroU32;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::ptr::NonNull;
@@ -21,8 +21,10 @@ use super::Rings;
 use crate::frames::{Frame, Frames, HEADROOM};
 use crate::settings::{WorkerSettings, ZeroCopy};
 
-/// Since Linux 6.17, the frames that one system call may send in copy mode. It was 32 before.
+/// Since Linux 6.17, the frames that one system call may send in copy mode.
 const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
+/// What it was before.
+const LEAST_TX_BUDGET: usize = 32;
 /// How long one system call may poll the driver, in microseconds.
 const BUSY_POLL_TIME: libc::c_int = 20;
 
@@ -55,9 +57,10 @@ impl Umem {
         let mut descriptor = descriptors[0];
         // SAFETY: no socket exists yet, so the first frame is ours; nothing is read or written.
         let mut data = unsafe { inner.data_mut(&mut descriptor) };
-        let first = NonNull::from(data.contents_mut()).cast();
+        // The slice is empty, so only its address is of use. The memory is a mapping's, and exposed.
+        let first = NonNull::with_exposed_provenance(NonNull::from(data.contents_mut()).addr());
         // SAFETY: that is `HEADROOM` into the mapping, which the clone keeps alive; `xsk-rs` has
-        // checked the frame size, and this module reads no frame through `inner`.
+        // checked the frame size, and a socket touches only a frame that it is handing over.
         let frames =
             unsafe { Frames::new(first, count, settings.frame_size, Box::new(inner.clone())) };
         let (descriptors, settings) = (descriptors.into(), settings.clone());
@@ -219,6 +222,11 @@ impl Socket {
         self.rx.nb_avail_exact()
     }
 
+    /// The frames that the device has yet to take from the transmit ring.
+    pub fn unsent(&mut self) -> u32 {
+        self.tx_ring - self.tx.nb_free_exact()
+    }
+
     /// Puts `frames` in `scratch`, and returns how many there are, or none if any cannot be.
     fn describe(&mut self, frames: &[Frame]) -> usize {
         let Some(scratch) = self.scratch.get_mut(..frames.len()) else { return 0 };
@@ -235,12 +243,24 @@ impl Socket {
     fn identify(&self, count: usize, frames: &mut [Frame]) -> usize {
         for (frame, descriptor) in frames.iter_mut().zip(&self.scratch[..count]) {
             let index = descriptor.addr() >> self.frame_shift;
-            // Only an XDP program that moved the packet's start would leave it elsewhere.
-            let in_place = descriptor.addr() == (index << self.frame_shift) + HEADROOM;
-            let len = if in_place { descriptor.lengths().data() } else { 0 };
-            *frame = Frame { index: index as u32, len: len as u32 };
+            if descriptor.addr() != (index << self.frame_shift) + HEADROOM {
+                self.realign(index, descriptor);
+            }
+            *frame = Frame { index: index as u32, len: descriptor.lengths().data() as u32 };
         }
         count
+    }
+
+    /// Moves a packet to where a frame's packet belongs. A zero-copy driver may have put something
+    /// before it, as igc does with a timestamp.
+    #[cold]
+    fn realign(&self, index: usize, found: &FrameDesc) {
+        let Some(mut home) = self.descriptors.get(index).copied() else { return };
+        let mut packet = [0; 4096];
+        // SAFETY: the kernel has just given us this frame, and describes a packet inside it.
+        let length = unsafe { self.umem.data(found) }.contents().read(&mut packet).unwrap_or(0);
+        // SAFETY: the same frame, which is no longer borrowed. The cursor stays inside it.
+        let _ = unsafe { self.umem.data_mut(&mut home) }.cursor().write(&packet[..length]);
     }
 
     /// Has the driver look at its receive queue. There is nothing to do about a failure.
@@ -288,13 +308,15 @@ impl Rings for Socket {
             }
             return 0;
         }
-        // In copy mode the call itself sends, and stops early at its budget or at a refused frame.
-        let (mut refused, mut free) = (0, self.tx.nb_free_exact());
-        while free < self.tx_ring {
-            refused += usize::from(wake(&self.handle) == Err(Errno::EBUSY));
-            let before = std::mem::replace(&mut free, self.tx.nb_free_exact());
-            if free == before {
-                break;
+        // In copy mode the call itself sends. It stops early at a refused frame, and at its budget
+        // or for want of buffers, and does not always publish how far it got.
+        let unsent = self.unsent() as usize;
+        let (mut refused, mut rounds) = (0, unsent.div_ceil(LEAST_TX_BUDGET));
+        while rounds > 0 && refused <= unsent {
+            match wake(&self.handle) {
+                Err(Errno::EBUSY) => refused += 1,
+                Err(Errno::EAGAIN) => rounds -= 1,
+                _ => break,
             }
         }
         refused

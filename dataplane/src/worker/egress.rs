@@ -91,6 +91,11 @@ impl<R: Rings> Egress<R> {
             }
             (_, Some(Adjacency::Peer { port, mac })) => ((port, mac), None),
             (_, Some(Adjacency::Tunnel { port, mac, local, remote })) => {
+                // Such a datagram has been round a loop (RFC 2003, 3.2).
+                let inner = Header::peek(&self.pool.frames.head(frame)[ETHERNET..]);
+                if inner.is_ok_and(|ip| ip.source() == remote || links.is_local(ip.source())) {
+                    return self.ports[ingress.index()].count(Counter::TunnelLoop, 1);
+                }
                 ((port, mac), Some((Wrapping::IpInIp, local, remote)))
             }
             (_, Some(Adjacency::Register { port, mac, local, remote })) => {

@@ -141,9 +141,11 @@ impl<R: Rings> Port<R> {
         if room(self) >= wanted {
             return wanted;
         }
-        // A ring that was stuck at the last flush is not tried again for every frame.
+        // A ring that was stuck at the last flush is not kicked again for every frame.
         if self.staged > 0 {
             self.flush(pool);
+        } else if let Some(Queue { rings, .. }) = self.queues.first_mut() {
+            self.in_flight = self.in_flight.saturating_sub(pool.collect(rings));
         }
         let admitted = room(self).min(wanted);
         self.count(Counter::TxRingFull, wanted - admitted);

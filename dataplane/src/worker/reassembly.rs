@@ -2,6 +2,9 @@
 //!
 //! A fixed number of packets can be incomplete, each for a second. When all places are taken the
 //! oldest gives way. Fragments that overlap spoil their packet, so no byte is ever in doubt.
+//!
+//! Only a first fragment begins a packet, and it always begins a new one. A busy tunnel reuses its
+//! identifications within the second, and a leftover must not complete the next packet.
 
 use std::net::Ipv4Addr;
 use std::ops::Range;
@@ -87,7 +90,8 @@ impl Reassembly {
         }
         let id = (header.source(), header.destination(), header.protocol(), header.id());
         let known = self.incomplete.iter().rposition(|packet| packet.id == id);
-        let place = known.or_else(|| self.begin(id, port)).ok_or(Counter::ReassemblyFailed)?;
+        let place = if header.offset() == 0 { self.begin(id, port, known) } else { known };
+        let place = place.ok_or(Counter::ReassemblyFailed)?;
         let packet = &mut self.incomplete[place];
         let added = packet.add(header.offset()..header.offset() + payload.len(), last, payload);
         let length = packet.received;
@@ -100,9 +104,10 @@ impl Reassembly {
         Ok(self.spare.last().map(|storage| &storage.bytes[..length]))
     }
 
-    fn begin(&mut self, id: PacketId, port: PortId) -> Option<usize> {
-        if self.incomplete.len() == PLACES {
-            self.abandon_oldest(Counter::ReassemblyFailed);
+    /// Makes a place for a packet, out of its `namesake`'s if there is one.
+    fn begin(&mut self, id: PacketId, port: PortId, namesake: Option<usize>) -> Option<usize> {
+        if let Some(place) = namesake.or((self.incomplete.len() == PLACES).then_some(0)) {
+            self.abandon(place, Counter::ReassemblyFailed);
         }
         let mut storage = self.spare.pop()?;
         storage.filled.fill(false);
@@ -112,17 +117,17 @@ impl Reassembly {
         Some(self.incomplete.len() - 1)
     }
 
-    fn abandon_oldest(&mut self, reason: Counter) {
-        let oldest = self.incomplete.remove(0);
-        self.counters.add(oldest.port, reason, 1);
-        self.spare.push(oldest.storage);
+    fn abandon(&mut self, place: usize, reason: Counter) {
+        let packet = self.incomplete.remove(place);
+        self.counters.add(packet.port, reason, 1);
+        self.spare.push(packet.storage);
     }
 
     /// Ages every packet by a tenth of a second.
     pub fn tick(&mut self) {
         self.incomplete.iter_mut().for_each(|packet| packet.ticks_left -= 1);
         while self.incomplete.first().is_some_and(|oldest| oldest.ticks_left == 0) {
-            self.abandon_oldest(Counter::ReassemblyTimeout);
+            self.abandon(0, Counter::ReassemblyTimeout);
         }
     }
 }

@@ -35,7 +35,8 @@ fn with_program(
         steering.set_port(LOOPBACK, ROLE)?;
         steering.set_local_addresses(&[Ipv4Addr::from(OTHER)])?;
         steering.set_local_addresses(&[Ipv4Addr::from(US)])?;
-        let gauge = steering.set_socket((0, 0), socket.handle().as_fd(), capacity, 1792)?;
+        let mut gauge = steering.set_socket((0, 0), socket.handle().as_fd(), capacity, 1792)?;
+        gauge.start();
         test(&mut steering, gauge)
     })
 }

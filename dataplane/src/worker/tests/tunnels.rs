@@ -68,16 +68,37 @@ fn every_size_gets_through_both_ends_even_with_df() {
 }
 
 #[test]
-fn fragments_may_come_in_any_order_and_among_others() {
+fn later_fragments_may_come_in_any_order_and_among_others() {
     let (a, b) = (datagram(972), datagram(472));
     let frames = [
-        piece(&a, 1, 800..1000),
-        piece(&b, 2, 0..8),
         piece(&a, 1, 0..400),
+        piece(&b, 2, 0..8),
+        piece(&a, 1, 800..1000),
         piece(&b, 2, 8..500),
         piece(&a, 1, 400..800),
     ];
     assert_eq!(core().pass(&frames), [forwarded(&b, 1), forwarded(&a, 1)]);
+}
+
+#[test]
+fn a_leftover_never_completes_a_later_packet_with_its_id() {
+    let (old, new) = (edited(&[1; 972], |_| {}), edited(&[2; 972], |_| {}));
+    for leftover in [0..400, 400..1000] {
+        let mut core = core();
+        let frames = [piece(&old, 1, leftover), piece(&new, 1, 0..400), piece(&new, 1, 400..1000)];
+        assert_eq!(core.pass(&frames), [forwarded(&new, 1)]);
+        assert_eq!(core.drops(), [(0, Counter::ReassemblyFailed, 1)]);
+    }
+}
+
+#[test]
+fn a_datagram_from_either_end_of_the_tunnel_is_not_put_into_it() {
+    let mut router = first_hop();
+    router.edit_port(0, |port| port.subnets = vec![Default::default()]);
+    router.inner.apply(&Update::LocalAddresses(vec![LOCAL, SOURCE])).unwrap();
+    let frames = [SOURCE, CORE].map(|source| edited(&[], |ip| ip.source = source.octets()));
+    assert!(router.pass(&frames).is_empty());
+    assert_eq!(router.drops(), [(0, Counter::TunnelLoop, 2)]);
 }
 
 #[test]
@@ -103,7 +124,10 @@ fn each_fault_in_a_tunnel_has_its_counter() {
     );
     for (frames, reason) in [
         (vec![piece(&inner, 1, 0..400), piece(&inner, 1, 392..1000)], Counter::ReassemblyFailed),
-        (vec![piece(&inner, 1, 800..1000), piece(&huge, 1, 1000..1008)], Counter::ReassemblyFailed),
+        (
+            vec![piece(&inner, 1, 0..8), piece(&inner, 1, 800..1000), piece(&huge, 1, 1000..1008)],
+            Counter::ReassemblyFailed,
+        ),
         (vec![piece(&huge, 1, 0..1400), piece(&huge, 1, 1400..2800)], Counter::ReassemblyFailed),
         (vec![piece(&inner, 1, 0..401)], Counter::Malformed),
         (vec![whole(&inner[..100])], Counter::Malformed),
