@@ -4,6 +4,9 @@ CARGO ?= cargo
 AS_ROOT := $(CURDIR)/scripts/as-root
 RUN_AS_ROOT := --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]'
 
+# The namespace tests mostly wait, so more of them than there are CPUs may run at once.
+export RUST_TEST_THREADS ?= 4
+
 .PHONY: build setup guest demo test lint simulate bench figures clean help
 
 build: ## Build target/release/pith

@@ -20,8 +20,6 @@ use crate::lab::wait_for;
 use crate::xdp::Program;
 
 const BATCH: usize = 64;
-/// Few enough to stay in the processor's cache.
-const FRAMES: u32 = 512;
 
 /// The loop's thread, which stops when this is dropped.
 pub(super) struct BareLoop {
@@ -32,13 +30,12 @@ pub(super) struct BareLoop {
 
 impl BareLoop {
     /// Starts it in the calling thread's namespace, and pins the calling thread too.
-    pub(super) fn start(ingress: &str, outputs: &[&str], cpu: usize) -> Result<Self> {
-        let settings =
-            WorkerSettings { rx_ring: FRAMES, tx_ring: FRAMES, ..WorkerSettings::new(cpu) };
+    pub(super) fn start(ingress: &str, outputs: &[&str], cpu: usize, ring: u32) -> Result<Self> {
+        let settings = WorkerSettings { rx_ring: ring, tx_ring: ring, ..WorkerSettings::new(cpu) };
         let pass = Program::pass(outputs)?;
         // The kernel frees a queue only some time after its last socket was closed.
         let (mut input, outputs, frames) = wait_for("the queues to be free", || {
-            let (mut umem, memory) = Umem::new(&settings, FRAMES)?;
+            let (mut umem, memory) = Umem::new(&settings, ring)?;
             let input = umem.open(ingress, 0)?;
             let outputs: Result<Vec<_>, _> =
                 outputs.iter().map(|name| umem.open(name, 0)).collect();

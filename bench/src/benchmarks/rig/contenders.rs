@@ -36,13 +36,15 @@ impl Running {
     pub(super) fn start(rig: &Rig<'_>, contender: Contender, priority: Priority) -> Result<Self> {
         let (node, cpu, ingress, outputs) =
             (&rig.router, rig.options.cpu, rig.ingress(), rig.outputs());
+        // On veth, few enough frames to stay in the cache. A NIC needs more than its own ring.
+        let ring = if rig.options.nics.is_empty() { 512 } else { 4096 };
         let _replicator = match contender {
             Contender::Pith => pith(rig, false)?,
             Contender::Offload => pith(rig, true)?,
             Contender::Bridge => bridge(rig)?,
-            Contender::Bare => {
-                Replicator::Bare { _thread: node.run(|| BareLoop::start(ingress, &outputs, cpu))? }
-            }
+            Contender::Bare => Replicator::Bare {
+                _thread: node.run(|| BareLoop::start(ingress, &outputs, cpu, ring))?,
+            },
             Contender::Devmap => node.run(|| {
                 let programs = [Program::broadcast(ingress, &outputs)?, Program::pass(&outputs)?];
                 Ok(Replicator::Devmap { _programs: programs.into() })
