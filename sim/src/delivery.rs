@@ -85,7 +85,7 @@ impl Sim {
                     self.shortest_paths(core).into_keys().chain([core]).collect()
                 })
             });
-            // Of two routers on a hosts-only LAN the querier serves it, whether or not it can.
+            // Of two routers on a hosts-only LAN the lower address serves it, whether or not it can.
             let is_reachable = |segment| {
                 let mut routers = self.routers_on(segment).peekable();
                 routers.peek().is_some()

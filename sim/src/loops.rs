@@ -22,6 +22,9 @@ pub enum Excuse {
     TwoDrs,
     /// A flush on one of its segments was lost or overtaken, or its sender died first.
     LostFlush,
+    /// A bootstrap message has reached only some of its routers, so that they put the group in
+    /// different cores' (*,Core) trees.
+    CoresDisputed,
 }
 
 /// An excused loop that has ended.
@@ -88,10 +91,13 @@ impl Sim {
             let starts = if known.is_some() { 0..self.nodes.len() } else { router..router + 1 };
             match (self.find_loop(starts, flow), known) {
                 (Some(ring), Some((since, excuse, _))) => {
-                    drop(self.watch.open.insert(flow, (since, excuse, ring)))
+                    _ = self.watch.open.insert(flow, (since, excuse, ring))
                 }
-                (Some(ring), None) => match self.excuse(&ring) {
-                    Some(excuse) => drop(self.watch.open.insert(flow, (self.now, excuse, ring))),
+                (Some(ring), None) => match self
+                    .excuse(&ring)
+                    .or_else(|| self.dispute(&ring, flow.1))
+                {
+                    Some(excuse) => _ = self.watch.open.insert(flow, (self.now, excuse, ring)),
                     None => self.fail(format!("{flow:?} loops through {}", self.describe(&ring))),
                 },
                 (None, Some((since, excuse, _))) => {
@@ -139,10 +145,8 @@ impl Sim {
 
     fn excuse(&self, ring: &[Arrival]) -> Option<Excuse> {
         let applies = |segment: SegmentId, excuse: Excuse| {
-            let current = match excuse {
-                Excuse::TwoDrs => self.watch.split.contains(&segment),
-                Excuse::LostFlush => self.watch.flushes_in_flight.contains(&segment),
-            };
+            let current = (excuse == Excuse::TwoDrs && self.watch.split.contains(&segment))
+                || (excuse == Excuse::LostFlush && self.watch.flushes_in_flight.contains(&segment));
             // What a router missed can lie unnoticed until the state that it concerns expires.
             let timers = self.topology.settings[0].cbt.timers;
             let memory = timers.downstream_expire_time + timers.holdtime;
@@ -157,6 +161,16 @@ impl Sim {
         [Excuse::TwoDrs, Excuse::LostFlush]
             .into_iter()
             .find(|excuse| segments().any(|segment| applies(segment, *excuse)))
+    }
+
+    fn dispute(&self, ring: &[Arrival], group: Ipv4Addr) -> Option<Excuse> {
+        let routers = || ring.iter().filter_map(|arrival| self.router(arrival.router()));
+        let cores: BTreeSet<Option<Ipv4Addr>> =
+            routers().map(|router| router.core_of(group)).collect();
+        let mut states = routers().flat_map(|router| router.groups());
+        (cores.len() > 1
+            && states.any(|state| state.kind == "(*,Core)" && cores.contains(&state.core)))
+        .then_some(Excuse::CoresDisputed)
     }
 
     fn segment_of(&self, arrival: Arrival) -> Option<SegmentId> {

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use super::lineage::Lineage;
 use super::scope::{Groups, Scope};
-use super::tree::{Origin, Tree, Uplink, Wish};
+use super::tree::{Child, Origin, Tree, Uplink, Wish};
 use super::{Cbt, Context, Counter, Event, Timer};
 use crate::Time;
 use crate::network::{Link, Neighbor};
@@ -109,7 +109,8 @@ impl Cbt {
         routes.filter_map(|route| if let Route::Via(hop) = route { Some(hop) } else { None })
     }
 
-    /// Leaves the old core's tree. The children are flushed once they are found unanchored.
+    /// Leaves the old core's tree, and flushes the children: wider state might anchor them to the new
+    /// core's tree unawares.
     pub(super) fn move_to_core(
         &mut self,
         cx: Context,
@@ -119,7 +120,11 @@ impl Cbt {
     ) {
         if tree.core.replace(core).is_some_and(|old| old != core) {
             self.quit_uplinks(cx.now, groups, tree, |_| true);
-            tree.children.retain(|child| child.is_active() || !child.is_router());
+            for child in
+                tree.children.extract_if(.., |child| child.is_router()).filter(Child::is_branch)
+            {
+                self.outbox.flush(cx.now, child.link, Scope { groups, source: child.source });
+            }
             (tree.parent, tree.root) = (None, false);
         }
     }
