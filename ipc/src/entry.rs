@@ -81,6 +81,9 @@ pub struct Entry {
     pub meter: Option<Meter>,
     /// Whether sources that are [`Home::Inside`] are refused.
     pub border: bool,
+    /// One link of `accept` whose datagrams get these outputs instead: the way to a source that
+    /// still comes by the shared tree too.
+    pub switch: Option<(LinkId, Vec<LinkId>)>,
 }
 
 /// Where a source lives. This router forwards the sources that are next to it, or on its other

@@ -14,7 +14,7 @@ use crate::memory::Words;
 /// - any Register;
 /// - on the PIM side, one that arrives on an output of its entry and is not accepted;
 /// - on the PIM side, one from a local sender whose entry has
-///   [`Senders::Register`](crate::Senders::Register), designated or not.
+///   [`Senders::Register`](crate::Senders::Register), designated or not, or is its RP's.
 ///
 /// A worker repeats a signal once a second at most, unless the entry has changed, and bounds their
 /// total rate. A signal that is held back is raised again by a later datagram.

@@ -91,13 +91,18 @@ fn check_entry(entry: &Entry, ports: usize) -> Result<(), InvalidUpdate> {
     fn is_set<T: Ord>(items: &[T]) -> bool {
         items.is_sorted_by(|a, b| a < b)
     }
-    if !(is_set(&entry.accept) && is_set(&entry.outputs) && is_set(&entry.carried)) {
+    let switched = entry.switch.as_ref().map_or(&[][..], |(_, outputs)| outputs);
+    if !(is_set(switched)
+        && is_set(&entry.accept)
+        && is_set(&entry.outputs)
+        && is_set(&entry.carried))
+    {
         return Err(InvalidUpdate::Unsorted);
     }
     if let Senders::Tunnel(link) = entry.senders {
         check_adjacency(link)?;
     }
-    let links = entry.accept.iter().chain(&entry.outputs);
+    let links = entry.accept.iter().chain(&entry.outputs).chain(switched);
     let named = links.filter_map(|link| link.port()).chain(entry.carried.iter().copied());
     named.into_iter().try_for_each(|port| check_port(port, ports))
 }

@@ -39,5 +39,11 @@ pub fn check(settings: &Settings) -> Result<Vec<String>> {
     });
     let has_no_rp = settings.pim.rps.is_empty() && settings.pim.bootstrap.is_none();
     let no_rp = has_no_rp.then(|| "with no [[pim.rp]], only source-specific groups cross".into());
-    Ok(warnings.chain(no_rp).collect())
+    let candidate = settings.pim.bootstrap.as_ref().and_then(|it| it.candidate_core);
+    let rps: BTreeSet<_> = settings.pim.rps.iter().map(|rp| rp.address).chain(candidate).collect();
+    let both =
+        rps.intersection(&cores).filter(|address| addresses.contains(address)).map(|address| {
+            format!("{address} is both a core and an RP, so no second border router may own it")
+        });
+    Ok(warnings.chain(no_rp).chain(both).collect())
 }

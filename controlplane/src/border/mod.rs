@@ -18,6 +18,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
 pub use self::channels::Interest;
@@ -28,7 +29,7 @@ use crate::cbt::wire::ALL_CBT_ROUTERS;
 use crate::cbt::{Context, CoreMap};
 use crate::network::Neighbor;
 use crate::settings::{Settings, Version};
-use crate::{Packet, Protocol, Tally, Time, status};
+use crate::{Packet, Protocol, Tally, Time, pim, status};
 
 /// The groups that cross at this router.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -91,6 +92,9 @@ pub struct Footing {
 pub struct Border {
     version: Version,
     holdtime: Duration,
+    ssm_range: Ipv4Net,
+    /// Twice what we ask for ourselves.
+    longest_report: u16,
     footing: Footing,
     elections: BTreeMap<Ipv4Addr, Election>,
     reporter: Reporter,
@@ -104,6 +108,8 @@ impl Border {
         Self {
             version: settings.cbt.version,
             holdtime: settings.cbt.timers.holdtime,
+            ssm_range: settings.igmp.ssm_range,
+            longest_report: pim::holdtime(settings.cbt.timers.echo_interval * 2),
             footing: Footing::default(),
             elections: BTreeMap::new(),
             reporter: Reporter::new(settings.cbt.timers),
@@ -158,7 +164,11 @@ impl Border {
                 }
                 Ok(Counter::HellosReceived)
             }
-            Message::Report(report) if cx.network.is_local(packet.destination) => {
+            Message::Report(report) if !self.ssm_range.contains(&report.group) => {
+                Err(Counter::Malformed)
+            }
+            Message::Report(mut report) if cx.network.is_local(packet.destination) => {
+                report.holdtime = report.holdtime.min(self.longest_report);
                 if let Some(Role::Standby(deputy)) = self.role(packet.destination) {
                     self.send_report(cx, deputy.address, &Message::Report(report.clone()));
                 }

@@ -66,6 +66,7 @@ pub fn named_by(entry: &Entry) -> impl Iterator<Item = LinkId> {
         .accept
         .iter()
         .chain(&entry.outputs)
+        .chain(entry.switch.iter().flat_map(|(_, outputs)| outputs))
         .copied()
         .chain(tunnel)
         .filter(|link| is_adjacency(*link))

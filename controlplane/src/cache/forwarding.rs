@@ -48,6 +48,8 @@ pub struct Forwarding {
     pub meter: Option<Meter>,
     /// Whether sources on the CBT side are refused.
     pub border: bool,
+    /// A port of `accept` whose datagrams get these outputs instead.
+    pub switch: Option<(PortId, BTreeSet<Link>)>,
 }
 
 /// The fate of a local sender whose port is not on the tree.
@@ -73,8 +75,10 @@ impl Forwarding {
             Some(address) => number(Hop::Peer(Neighbor { port: link.port, address })),
             None => Some(link.port.into()),
         };
-        let accept: BTreeSet<LinkId> = self.accept.iter().filter_map(&mut id).collect();
-        let mut outputs: BTreeSet<LinkId> = self.outputs.iter().filter_map(id).collect();
+        let mut ids =
+            |links: &BTreeSet<Link>| BTreeSet::from_iter(links.iter().filter_map(&mut id));
+        let (accept, mut outputs) = (ids(&self.accept), ids(&self.outputs));
+        let switch = self.switch.map(|(port, links)| (port.into(), Vec::from_iter(ids(&links))));
         outputs.extend(self.relay.and_then(|router| number(Hop::Tunnel(router))));
         outputs.extend(self.register.then_some(LinkId::REGISTER));
         let mut tunnel = |hop| number(hop).map(pith_ipc::Senders::Tunnel).unwrap_or_default();
@@ -93,6 +97,7 @@ impl Forwarding {
             watch: self.watch,
             meter: self.meter,
             border: self.border,
+            switch,
         }
     }
 }

@@ -106,6 +106,10 @@ impl Cache {
         }
     }
 
+    pub fn homes(&self) -> &[(Ipv4Net, Home)] {
+        &self.homes
+    }
+
     pub fn set_homes(&mut self, homes: Vec<(Ipv4Net, Home)>) {
         if homes != self.homes {
             self.homes = homes;

@@ -31,6 +31,10 @@ pub struct Meters {
 }
 
 impl Meters {
+    pub fn in_use(&self) -> usize {
+        self.slots.len() - self.free.len()
+    }
+
     fn take(&mut self, channel: Channel) -> Option<Meter> {
         let meter = self.free.pop_front().or_else(|| {
             (self.slots.len() < Meter::COUNT).then(|| {
@@ -80,11 +84,12 @@ impl Pim {
             state.route.attached || (view.join_desired() && view.any(View::inherited_olist));
         let switches = self.spt_switch == SptSwitch::Immediate
             && view.any(|view, port| view.includes_by_group(port) || view.pim_include(port));
-        let (was_spt, had_timer) = (state.spt, state.keepalive.is_some());
         if iif == INSIDE && !on_spt {
             return self.counters.count(Counter::InsideSourceNotRouted);
         }
-        if ((on_spt && flows) || (on_rpt && !state.spt && switches)) && self.has_room_for(channel) {
+        if ((on_spt && flows) || (on_rpt && !state.spt && switches))
+            && self.has_room_for_source(channel)
+        {
             self.keep_alive(cx.now, channel, &mut state, self.timers.keepalive_period);
             self.run_register(cx, channel, &mut state);
         }
@@ -98,10 +103,8 @@ impl Pim {
         } else if contested {
             self.assert(cx.now, channel, &mut state, iif, channel.source);
         }
-        if contested || (was_spt, had_timer) != (state.spt, state.keepalive.is_some()) {
+        if !state.is_empty() {
             self.store(channel, state);
-        } else if let Some(stored) = self.tib.touch(channel) {
-            stored.keepalive = state.keepalive;
         }
     }
 

@@ -46,7 +46,7 @@ impl Pim {
             false => cx.now,
         };
         let asked = Downstream { expires: expiry(cx.now, message.holdtime), pending };
-        for mut set in message.sets {
+        for mut set in message.distinct_sets() {
             if self.is_ssm(set.group) {
                 let entries = set.joins.len() + set.prunes.len();
                 set.joins.retain(|entry| matches!(entry, Entry::Source(_)));
@@ -67,14 +67,14 @@ impl Pim {
         let (group, shared) = (set.group, Channel::shared(set.group));
         for entry in &set.joins {
             match *entry {
-                Entry::Shared(rp) if self.rp_of(group) != Some(rp) => {
+                Entry::Shared(rp) if self.rp_of(group).is_some_and(|ours| ours != rp) => {
                     self.counters.count(Counter::WrongRp);
                 }
                 Entry::Shared(_) => {
                     self.join(shared, port, asked.expires);
                     // The states PruneTmp and Prune-Pending-Tmp: what is not repeated is lifted.
                     for channel in self.tib.select(group, |state| state.on(port).prune.is_some()) {
-                        if !set.prunes.contains(&Entry::Rpt(channel.source)) {
+                        if set.prunes.binary_search(&Entry::Rpt(channel.source)).is_err() {
                             self.lift_prune(channel, port);
                         }
                     }

@@ -47,7 +47,7 @@ impl Pim {
     pub fn rp_entry(cx: Context, rp: Ipv4Addr) -> Forwarding {
         let decapsulate = cx.network.is_local(rp);
         let senders = if decapsulate { Senders::Register } else { Senders::RegisterTo(rp) };
-        Forwarding { senders, decapsulate, watch: !decapsulate, ..Forwarding::default() }
+        Forwarding { senders, decapsulate, ..Forwarding::default() }
     }
 
     /// The sources of a group that have state.
@@ -89,6 +89,9 @@ fn source_entry(cx: Context, view: View) -> Forwarding {
             accept: links(rpt_port.into_iter().chain(spt_port.filter(|_| awaits_spt))),
             outputs: links(rpt_olist),
             decapsulate: is_rp,
+            switch: spt_port
+                .filter(|_| awaits_spt)
+                .map(|port| (port, links(view.ports(View::inherited_olist)))),
             ..entry
         }
     }

@@ -176,8 +176,7 @@ impl Pim {
             }
             Message::Bootstrap { no_forward, body } => {
                 let from = self.neighbor(cx, packet, unicast)?;
-                let bootstrap = self.bootstrap.as_mut().ok_or(Counter::Unsupported)?;
-                bootstrap.handle_bootstrap(cx.now, cx.network, from, unicast, no_forward, &body);
+                self.handle_bootstrap(cx, from, unicast || no_forward, &body)?;
             }
         }
         self.counters.count(received);

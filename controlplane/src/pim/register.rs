@@ -38,12 +38,14 @@ impl Pim {
 
     /// A stop for (*,G), from an old RP, applies to every source that is registering now.
     pub(super) fn handle_register_stop(&mut self, now: Time, about: Channel) {
+        let registers =
+            |state: &State| matches!(state.register, Register::Join | Register::JoinPending(_));
         let channels =
-            if about.is_shared() { self.tib.select(about.group, |_| true) } else { vec![about] };
+            if about.is_shared() { self.tib.select(about.group, registers) } else { vec![about] };
         for channel in channels {
             let quiet = self.timers.register_suppression_time.mul_f64(0.5 + self.rng.f64());
             let Some(state) = self.tib.edit(channel) else { continue };
-            if matches!(state.register, Register::Join | Register::JoinPending(_)) {
+            if registers(state) {
                 let probe = now + quiet.saturating_sub(self.timers.register_probe_time);
                 state.register = Register::Prune(probe);
             }
@@ -64,16 +66,14 @@ impl Pim {
         }
         let mut state = self.snapshot(cx, channel);
         let stop = state.spt || !self.view(channel, &state).any(View::inherited_olist);
-        if !self.has_room_for(channel) {
-            // With no state to join the source later, Registers are the only way for its traffic.
-            return;
-        }
         let mut period = self.timers.keepalive_period;
         if stop {
             self.unicast(to, dr, &Message::RegisterStop(channel));
             period = self.timers.rp_keepalive_period();
         }
-        self.keep_alive(cx.now, channel, &mut state, period);
-        self.store(channel, state);
+        if self.has_room_for_source(channel) {
+            self.keep_alive(cx.now, channel, &mut state, period);
+            self.store(channel, state);
+        }
     }
 }

@@ -7,9 +7,11 @@ use ipnet::Ipv4Net;
 use pith_ipc::Rendezvous;
 
 use super::wire::Message;
-use super::{Context, Event, Pim};
+use super::{Context, Counter, Event, Pim};
+use crate::bootstrap::wire::Fragment;
 use crate::bootstrap::{Bootstrap, Transmit};
 use crate::cbt::CoreMap;
+use crate::network::Neighbor;
 use crate::settings::Core;
 
 /// The mapping, in which the source-specific range has no RP.
@@ -46,6 +48,28 @@ impl Pim {
         let ports = self.ports();
         self.bootstrap.iter_mut().for_each(|it| it.set_ports(cx.now, cx.network, &ports));
         self.handle_routes(cx, Ipv4Net::default());
+    }
+
+    /// A message that `primes` is meant for a new neighbour, and is never flooded.
+    pub(super) fn handle_bootstrap(
+        &mut self,
+        cx: Context,
+        from: Neighbor,
+        primes: bool,
+        body: &[u8],
+    ) -> Result<(), Counter> {
+        // The route to the bootstrap router may name the sender by a secondary address.
+        let hops = Fragment::decode(body).map(|it| cx.network.tree_hops(it.bsr.address));
+        let is_sender = |hop: &Neighbor| {
+            let port = self.ports.get(&hop.port).filter(|_| hop.port == from.port);
+            port.and_then(|port| port.primary_of(hop.address)) == Some(from.address)
+        };
+        let from = hops.into_iter().flatten().find(is_sender).unwrap_or(from);
+        let bootstrap = self.bootstrap.as_mut().ok_or(Counter::Unsupported)?;
+        bootstrap.handle_bootstrap(cx.now, cx.network, from, false, primes, body);
+        // The joins that follow in the same burst are judged by the new RPs.
+        self.run_bootstrap(cx);
+        Ok(())
     }
 
     pub(super) fn run_bootstrap(&mut self, cx: Context) {

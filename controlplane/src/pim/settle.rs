@@ -18,6 +18,16 @@ impl Pim {
         has_room
     }
 
+    /// The same for state that only data calls for. It may take a quarter of the room, so that
+    /// senders cannot shut joins out.
+    pub(super) fn has_room_for_source(&mut self, channel: Channel) -> bool {
+        if self.meters.in_use() >= self.max_states.div_ceil(4) && self.tib.get(channel).is_none() {
+            self.counters.count(Counter::TooManyStates);
+            return false;
+        }
+        self.has_room_for(channel)
+    }
+
     /// A state to change, made if there is none and there is room.
     pub(super) fn admit(&mut self, channel: Channel) -> Option<&mut State> {
         self.has_room_for(channel).then(|| self.tib.create(channel))
@@ -36,9 +46,12 @@ impl Pim {
         state
     }
 
-    /// Makes a changed snapshot the channel's state.
+    /// Makes a changed snapshot the channel's state. One in which timers have only been put back
+    /// needs no settling.
     pub(super) fn store(&mut self, channel: Channel, state: State) {
-        if let Some(stored) = self.admit(channel) {
+        let is_refresh = self.tib.get(channel).is_some_and(|old| old.has_outcomes_of(&state));
+        let stored = if is_refresh { self.tib.touch(channel) } else { self.admit(channel) };
+        if let Some(stored) = stored {
             *stored = state;
         }
     }

@@ -186,6 +186,14 @@ impl State {
             && self.rpt.overriding.is_none()
     }
 
+    /// Whether data and Asserts have led to the same in both, their timers aside.
+    pub fn has_outcomes_of(&self, other: &Self) -> bool {
+        let flags = |state: &Self| (state.spt, state.keepalive.is_some(), state.register);
+        let outcome = |it: &Interface| (it.port, it.is_winner(), it.lost_to());
+        flags(self) == flags(other)
+            && self.interfaces.iter().map(outcome).eq(other.interfaces.iter().map(outcome))
+    }
+
     /// Every port on whose neighbours the state depends, perhaps more than once.
     pub fn ports(&self) -> impl Iterator<Item = PortId> {
         self.interfaces.iter().map(|interface| interface.port).chain(self.route.port)

@@ -13,7 +13,7 @@ use crate::cache::Side;
 use crate::cbt::Context;
 use crate::cbt::scope::{ANY, Groups};
 use crate::igmp::Filter;
-use crate::network::Neighbor;
+use crate::network::{Neighbor, Path};
 use crate::pim::wire::Channel;
 use crate::pim::{self, INSIDE};
 
@@ -147,6 +147,16 @@ impl Router {
         self.pim.set_crossing(crossing.clone());
         (self.roles, self.crossing) = (roles, crossing);
         self.refresh_cores(now);
+    }
+
+    /// Whether a route's change calls for [`Self::refresh_homes`], which may read every route.
+    pub(super) fn affects_homes(&self, prefix: Ipv4Net, paths: &[Path]) -> bool {
+        let is_near = |path: &Path| {
+            path.port.is_some_and(|port| path.gateway.is_none() || self.side(port) == Side::Cbt)
+        };
+        let overlaps =
+            |(home, _): &(Ipv4Net, Home)| home.contains(&prefix) || prefix.contains(home);
+        paths.iter().any(is_near) || self.cache.homes().iter().any(overlaps)
     }
 
     /// Tells the workers which sources are next to us, or inside. Of the routes, only those to the

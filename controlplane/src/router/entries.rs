@@ -99,7 +99,8 @@ impl Router {
             let mut entry = inherited();
             self.play_role(group.into(), &mut entry);
             if let Some(pim) = exports {
-                entry.outputs.extend(pim.outputs.iter().filter(|link| **link != INSIDE_LINK));
+                let outputs = pim.switch.as_ref().map_or(&pim.outputs, |(_, outputs)| outputs);
+                entry.outputs.extend(outputs.iter().filter(|link| **link != INSIDE_LINK));
                 if is_exported {
                     (entry.register, entry.watch, entry.meter) =
                         (pim.register, pim.watch, pim.meter);
@@ -109,8 +110,11 @@ impl Router {
         });
         let outside = own.or(shared).map(|mut entry| {
             entry.accept.remove(&INSIDE_LINK);
-            if entry.outputs.remove(&INSIDE_LINK) && !is_exported {
-                entry.outputs.extend(inherited().outputs);
+            entry.switch.take_if(|(port, _)| *port == INSIDE);
+            for outputs in entry.switch.iter_mut().map(|it| &mut it.1).chain([&mut entry.outputs]) {
+                if outputs.remove(&INSIDE_LINK) && !is_exported {
+                    outputs.extend(inherited().outputs);
+                }
             }
             Forwarding { register: entry.register && !is_exported, border: crosses, ..entry }
         });

@@ -120,12 +120,15 @@ impl Router {
             return;
         }
         let (mut ports, mut addresses) = (BTreeSet::new(), self.phase == Phase::Starting);
-        let mut prefixes = BTreeSet::new();
+        let (mut prefixes, mut rehomed) = (BTreeSet::new(), false);
         for change in changes {
             match change {
                 Change::Device(port, _) => drop(ports.insert(port)),
                 Change::LocalAddresses(_) => addresses = true,
-                Change::Route(_, prefix, _) if self.speaks_pim => drop(prefixes.insert(prefix)),
+                Change::Route(_, prefix, ref paths) if self.speaks_pim => {
+                    prefixes.insert(prefix);
+                    rehomed = rehomed || self.affects_homes(prefix, paths);
+                }
                 Change::Route(..) | Change::Mac(..) => {}
             }
             self.network.apply(change);
@@ -160,7 +163,9 @@ impl Router {
                 self.pim.handle_addresses(cx);
                 self.refresh_rps(now);
             }
-            self.refresh_homes();
+            if reshaped || rehomed {
+                self.refresh_homes();
+            }
         }
         self.follow_routes(now);
         self.phase = Phase::Busy;

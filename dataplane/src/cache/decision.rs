@@ -173,7 +173,8 @@ impl Table {
         let arrival = self.links().arrival(port, from);
         let has = |links: &[LinkId]| links.binary_search(&arrival).is_ok();
         (!has(&entry.accept) && has(&entry.outputs))
-            || (entry.senders == Senders::Register && self.acts_for(port, source).is_some())
+            || (matches!(entry.senders, Senders::Register | Senders::Tunnel(_))
+                && self.acts_for(port, source).is_some())
     }
 
     #[inline]
@@ -183,8 +184,12 @@ impl Table {
         taken: Taken<'a>,
         group: Ipv4Addr,
     ) -> Result<Outputs<'a>, Counter> {
-        let listed = entry.outputs.strip_suffix(&[LinkId::REGISTER]);
-        let (links, to_rp) = (listed.unwrap_or(&entry.outputs), listed.is_some());
+        let outputs = match (&entry.switch, &taken) {
+            (Some((link, outputs)), Taken::Outputs(Some(arrival))) if link == arrival => outputs,
+            _ => &entry.outputs,
+        };
+        let listed = outputs.strip_suffix(&[LinkId::REGISTER]);
+        let (links, to_rp) = (listed.unwrap_or(outputs), listed.is_some());
         let (links, arrival, to_rp) = match taken {
             Taken::Outputs(arrival) => (links, arrival, to_rp),
             Taken::Registered(arrival) => (links, Some(arrival), true),
@@ -211,6 +216,7 @@ impl Table {
 /// Whether what an entry does with an accepted datagram is the same for every source and group.
 pub fn is_plain(entry: &Entry) -> bool {
     !entry.watch
+        && entry.switch.is_none()
         && entry.senders != Senders::Register
         && !entry.outputs.ends_with(&[LinkId::REGISTER])
 }

@@ -1,7 +1,7 @@
 //! Tells the control plane that data has arrived, without flooding it.
 //!
 //! A signal that was sent less than a second ago, under the same entry, is not sent again. The
-//! memory of that has a fixed size, so two flows may share a place and then repeat sooner; a token
+//! memory of that has a fixed size, so among thousands of flows some may repeat sooner; a token
 //! bucket bounds the total regardless.
 
 use std::hash::BuildHasher;
@@ -12,6 +12,8 @@ use pith_ipc::counters::Counter;
 use pith_ipc::{Arrival, Signal};
 
 const PLACES: usize = 16_384;
+/// The places that one signal may take.
+const WAYS: usize = 4;
 const QUIET_TICKS: u32 = 10;
 /// Ten thousand a second.
 const TOKENS_PER_TICK: u32 = 1000;
@@ -43,13 +45,15 @@ impl Signals {
     /// Sends a signal unless it is a repeat, and returns what to count if it was not one.
     #[cold]
     pub fn raise(&mut self, signal: Signal, version: u32) -> Option<Counter> {
-        let (place, tick) =
-            (&mut self.sent[self.hasher.hash_one(signal) as usize % PLACES], self.tick);
-        let is_recent = |sent: &Sent| tick.wrapping_sub(sent.tick) < QUIET_TICKS;
-        if place
-            .filter(is_recent)
-            .is_some_and(|sent| (sent.signal, sent.version) == (signal, version))
-        {
+        let (first, tick) =
+            (self.hasher.hash_one(signal) as usize % (PLACES / WAYS) * WAYS, self.tick);
+        let age = |sent: Sent| tick.wrapping_sub(sent.tick);
+        // The signal's own place, or else an empty one, or else the one used longest ago.
+        let place = self.sent[first..][..WAYS].iter_mut().max_by_key(|place| {
+            place.map_or((false, u32::MAX), |sent| (sent.signal == signal, age(sent)))
+        })?;
+        let is_repeat = |sent: Sent| (sent.signal, sent.version) == (signal, version);
+        if place.is_some_and(|sent| is_repeat(sent) && age(sent) < QUIET_TICKS) {
             return None;
         }
         if self.tokens == 0 || self.ring.send(&signal).is_err() {

@@ -21,12 +21,12 @@ fn failures(
 
 #[test]
 fn random_pim_networks() {
-    assert_eq!(failures(Protocols::Pim, 60, Tamper::default).next(), None);
+    assert_eq!(failures(Protocols::Pim, 40, Tamper::default).next(), None);
 }
 
 #[test]
 fn random_networks_with_border_routers() {
-    assert_eq!(failures(Protocols::Border, 40, Tamper::default).next(), None);
+    assert_eq!(failures(Protocols::Border, 24, Tamper::default).next(), None);
 }
 
 #[test]

@@ -100,3 +100,28 @@ fn a_router_that_is_not_the_rp_stops_registers() {
     assert_eq!(rig.data(S, Arrival::Register { from: S, to: OURS }), [Message::RegisterStop(SG)]);
     assert_eq!(rig.pim.states(), 0);
 }
+
+#[test]
+fn the_first_datagram_on_the_source_tree_reaches_those_who_joined_only_that() {
+    let (mut rig, source) = (Rig::new(), Ipv4Addr::new(198, 51, 100, 1));
+    let path = Path { port: Some(DOWN), gateway: Some(OTHER_CHILD), metric: 0 };
+    rig.network.apply(Change::Route(Table::Unicast, source.into(), vec![path]));
+    rig.hear(CHILD, ask(OURS, &SHARED, &[]));
+    rig.hear(SIBLING, ask(lan(5), &[Entry::Source(source)], &[]));
+    let entry = rig.entry(Channel { group: G, source });
+    assert_eq!(entry.outputs, [DOWN.into()].into());
+    assert_eq!(entry.switch, Some((DOWN, [UP.into(), DOWN.into()].into())));
+}
+
+#[test]
+fn senders_leave_room_for_joins_and_a_prune_needs_no_rp() {
+    let mut rig = Rig::new();
+    for last in 100..120 {
+        rig.data(Ipv4Addr::new(10, 0, 1, last), Arrival::Port(DOWN));
+    }
+    assert_eq!(rig.pim.states(), 2);
+    assert_eq!(rig.hear(CHILD, ask(OURS, &SHARED, &[])).len(), 1);
+    rig.hear(CHILD, ask(OURS, &[], &[Entry::Shared(Ipv4Addr::UNSPECIFIED)]));
+    rig.pass(3.0);
+    assert!(!rig.forwards(Channel::shared(G)));
+}

@@ -1,5 +1,6 @@
 //! Join/Prune messages (RFC 7761, 4.9.5), and how a long one is split.
 
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use super::{
@@ -96,6 +97,25 @@ impl JoinPrune {
         (messages, omitted)
     }
 
+    /// One set for each group, with sorted lists that repeat nothing. A (*,G) entry costs as much
+    /// as its group has sources, so a list keeps only one.
+    pub fn distinct_sets(self) -> impl Iterator<Item = GroupSet> {
+        let mut groups: BTreeMap<_, [Vec<Entry>; 2]> = BTreeMap::new();
+        for set in self.sets {
+            let [joins, prunes] = groups.entry(set.group).or_default();
+            joins.extend(set.joins);
+            prunes.extend(set.prunes);
+        }
+        groups.into_iter().map(|(group, lists)| {
+            let [joins, prunes] = lists.map(|mut list| {
+                list.sort_unstable();
+                list.dedup_by(|next, kept| next == kept || matches!(next, Entry::Shared(_)));
+                list
+            });
+            GroupSet { group, joins, prunes }
+        })
+    }
+
     pub(super) fn decode(reader: &mut Reader) -> Result<Self, Error> {
         let (upstream, [_, count]) = (decode_unicast(reader)?, reader.array()?);
         let (holdtime, mut sets) = (reader.u16()?, Vec::new());
@@ -132,7 +152,9 @@ impl Entry {
     fn decode(reader: &mut Reader) -> Result<Self, Error> {
         decode_family(reader)?;
         let ([flags, length], address) = (reader.array()?, reader.address()?);
-        require(length == 32 && is_unicast(address), "source")?;
+        // A router that has lost its RP prunes with none (4.5.4).
+        let is_unknown_rp = flags & WILDCARD != 0 && address.is_unspecified();
+        require(length == 32 && (is_unicast(address) || is_unknown_rp), "source")?;
         match (flags & WILDCARD != 0, flags & RPT != 0) {
             (true, true) => Ok(Self::Shared(address)),
             (false, true) => Ok(Self::Rpt(address)),
