@@ -100,7 +100,7 @@ fn an_error_names_file_line_key_and_expectation() {
         r#"
         protocl = 'cbt' => 6: interface.protocl: unknown key; did you mean protocol?
         run_dir = '/run' => 6: interface.run_dir: unknown key; expected one of name,
-        protocol = 'dvmrp' => 6: interface.protocol: expected one of "cbt", "none", found 'dvmrp'
+        protocol = 'dvmrp' => 6: interface.protocol: expected one of "cbt", "pim", "none", found 'dvmrp'
         protocol = 'PIM' => 1: interface: with both cbt and pim interfaces this is a border router
         protocol = 'pim';multicast = false => 7: interface.multicast: PIM needs
         protocol = 'pim';hello_preference = 1 => 7: interface.hello_preference: is for CBT

@@ -46,9 +46,7 @@ impl Plan {
             let mut shared = Vec::from_iter(borders.clone().chain([rng.usize(inside.clone())]));
             rng.shuffle(&mut shared);
             topology.connect(Kind::Lan, &shared);
-            for end in Vec::from_iter(borders.clone().flat_map(|router| topology.ends_of(router))) {
-                topology.set_cost(end, BORDER_COST);
-            }
+            forbid_transit(&mut topology, borders.clone());
             topology.share_core(borders.clone().collect());
         }
         for side in [outside.clone(), inside].into_iter().filter(|side| !side.is_empty()) {
@@ -82,14 +80,22 @@ impl Plan {
         sim.check_empty()
     }
 
-    /// A border needs both domains whole. Of two border routers, one may die for good.
+    /// A border needs both domains whole, and its costs as they were.
+    /// Of two border routers, one may die for good.
     fn mend(&self, sim: &mut Sim, rng: &mut Rng) {
         Vec::from_iter(sim.cuts.keys().copied()).into_iter().for_each(|end| sim.cut(end, None));
         (0..sim.nodes.len()).for_each(|router| sim.start(router));
+        forbid_transit(&mut sim.topology, self.borders.clone());
         if self.borders.len() > 1 && rng.bool() {
             sim.crash(rng.usize(self.borders.clone()));
         }
         sim.reroute(Duration::from_secs(1));
+    }
+}
+
+fn forbid_transit(topology: &mut Topology, borders: Range<RouterId>) {
+    for router in borders {
+        topology.ends_of(router).for_each(|end| topology.set_cost(end, BORDER_COST));
     }
 }
 
