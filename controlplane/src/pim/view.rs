@@ -146,9 +146,13 @@ impl View<'_> {
         self.assert_winner(self.shared.route.port).or_else(|| self.star().rpf_neighbor())
     }
 
-    /// PruneDesired(S,G,rpt).
+    /// PruneDesired(S,G,rpt), with one more condition. If we forward the source onto the very link
+    /// by which the shared tree comes, we prune only once we have won the Assert there. Otherwise
+    /// the prune takes away the winner's reason to forward, and the two start again for ever.
     pub fn prune_desired(self) -> bool {
         let apart = self.own.spt && self.star().rpf_neighbor() != self.rpf_neighbor();
+        let is_contested = |port| self.could_assert(port) && !self.own.on(port).is_winner();
+        let apart = apart && !self.shared.route.port.is_some_and(is_contested);
         self.star().join_desired() && (apart || !self.any(Self::rpt_olist))
     }
 
