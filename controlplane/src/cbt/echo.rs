@@ -158,8 +158,9 @@ impl Cbt {
 
     /// Has the whole list of a link's states sent soon, to one router or to all.
     pub(super) fn schedule_reply(&mut self, now: Time, link: Link, to: Option<Ipv4Addr>) {
-        let at =
-            now + self.timers.holdtime.min(self.timers.echo_interval) / 16 + self.echo_jitter();
+        // Late enough that a burst of requests draws one list, early enough for a DR-to-be.
+        let least = self.timers.holdtime.min(self.timers.echo_interval) / 16;
+        let at = now + least.mul_f64(1.0 + self.rng.f64());
         self.deadlines.set_earlier(Timer::Reply(link, to), at);
     }
 

@@ -1,6 +1,7 @@
 //! JOIN_REQUEST and JOIN_ACK (RFC 2189, 4.2 and 4.3; version 3, 5.2 and 5.3).
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use super::lan::Upstream;
 use super::lineage::Lineage;
@@ -11,6 +12,9 @@ use super::{Cbt, Context, Counter, Sender};
 use crate::Time;
 use crate::network::Link;
 use crate::settings::Version;
+
+/// Well above the time that a join takes to cross a LAN and be read.
+const IN_FLIGHT: Duration = Duration::from_millis(100);
 
 impl Cbt {
     pub(super) fn handle_join(
@@ -238,7 +242,9 @@ impl Cbt {
         for scope in self.expand_wildcards(from.link, &ack.scopes, Some(ack.originator)) {
             let vouched = cx.now + self.timers.group_expire_time * 2;
             if let Some(carrier) = self.hear_parent(cx, from, scope) {
-                (carrier.promised, carrier.vouched) = (Time::ZERO, vouched);
+                // The ack may answer an earlier join than our last, which is then still on its way.
+                (carrier.promised, carrier.vouched) =
+                    (carrier.promised.min(cx.now + IN_FLIGHT), vouched);
             }
             let uplink = self
                 .forest

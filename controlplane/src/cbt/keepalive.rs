@@ -122,7 +122,7 @@ impl Cbt {
     }
 
     /// A random part of HOLDTIME, kept small enough not to matter to any expiry.
-    pub(super) fn echo_jitter(&mut self) -> Duration {
+    fn echo_jitter(&mut self) -> Duration {
         (self.timers.holdtime / 4).min(self.timers.echo_interval / 8).mul_f64(self.rng.f64())
     }
 

@@ -208,7 +208,7 @@ impl Cbt {
             return;
         };
         if election.is_candidate() {
-            self.deadlines.set(Timer::Survey(id), cx.now + self.timers.holdtime * 2 / 5);
+            self.deadlines.set(Timer::Survey(id), cx.now + self.timers.holdtime / 6);
         } else {
             self.deadlines.cancel(Timer::Survey(id));
         }
