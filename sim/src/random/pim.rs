@@ -18,8 +18,10 @@ use crate::{Failure, HostId, Kind, RouterId, Sim, Topology};
 /// The last is source-specific.
 pub const PIM_GROUPS: [Ipv4Addr; 3] = [GROUPS[0], GROUPS[3], Ipv4Addr::new(232, 1, 1, 1)];
 const STREAMING_HOSTS: usize = 3;
-/// The cost of a border router's links, at which no route between outsiders leads through CBT.
-const BORDER_COST: u32 = 1000;
+/// What a border router's links cost. No route between outsiders then leads through CBT, not even
+/// from one border router to a LAN of the other.
+const OUTSIDE_COST: u32 = 1000;
+const INSIDE_COST: u32 = 5000;
 
 pub struct Plan {
     pub topology: Topology,
@@ -95,7 +97,11 @@ impl Plan {
 
 fn forbid_transit(topology: &mut Topology, borders: Range<RouterId>) {
     for router in borders {
-        topology.ends_of(router).for_each(|end| topology.set_cost(end, BORDER_COST));
+        for end in topology.ends_of(router) {
+            let protocol = topology.settings[router].interfaces[end.port.index()].protocol;
+            topology
+                .set_cost(end, if protocol == Routing::Pim { OUTSIDE_COST } else { INSIDE_COST });
+        }
     }
 }
 
