@@ -1,6 +1,6 @@
 //! The invariants of a settled network: exactly one copy, and nothing left behind.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -31,9 +31,9 @@ impl Sim {
         group: Ipv4Addr,
     ) -> BTreeMap<SegmentId, u32> {
         let (mut copies, mut arrivals) =
-            (BTreeMap::new(), Vec::from_iter(self.heard_on(origin, source)));
+            (BTreeMap::new(), VecDeque::from_iter(self.heard_on(origin, source)));
         for _ in 0..MAX_HOPS {
-            let Some(arrival) = arrivals.pop() else { break };
+            let Some(arrival) = arrivals.pop_front() else { break };
             let step = self.step(arrival, (source, group));
             step.segments.into_iter().for_each(|segment| *copies.entry(segment).or_default() += 1);
             arrivals.extend(step.arrivals);
@@ -97,7 +97,11 @@ impl Sim {
                 let allowed = match (wanted, self.topology.segments[segment].kind) {
                     _ if segment == origin => 0..=0,
                     (true, _) if is_reachable(origin) && is_reachable(segment) => 1..=1,
-                    (false, Kind::HostsOnly) if core.is_some() => 0..=0,
+                    (false, Kind::HostsOnly)
+                        if core.is_some() && !self.may_inherit(segment, group) =>
+                    {
+                        0..=0
+                    }
                     _ => 0..=1,
                 };
                 let is_strict = settled || (self.is_inside(origin) && self.is_inside(segment));
@@ -140,6 +144,15 @@ impl Sim {
             let settings = &self.topology.settings[end.router];
             let protocol = settings.interfaces[end.port.index()].protocol;
             protocol != Routing::Pim && settings.speaks(Routing::Cbt)
+        })
+    }
+
+    /// Whether a router on the segment has forgotten a group's core. It keeps the tree that it had,
+    /// which may lie within one of its own (*,Core) joins.
+    fn may_inherit(&self, segment: SegmentId, group: Ipv4Addr) -> bool {
+        self.routers_on(segment).any(|id| {
+            self.topology.settings[id].cbt.originations.iter().any(|own| own.groups.is_none())
+                && self.router(id).is_some_and(|router| router.core_of(group).is_none())
         })
     }
 

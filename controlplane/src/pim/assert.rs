@@ -3,6 +3,7 @@
 //! The (S,G) and (*,G) state machines differ only in which messages may make us the loser.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use pith_ipc::PortId;
 
@@ -12,6 +13,9 @@ use super::wire::{Channel, Message, Metric};
 use super::{Context, Pim};
 use crate::Time;
 use crate::network::Neighbor;
+
+/// How long a better router may take to answer our first Assert.
+const ANSWER_TIME: Duration = Duration::from_millis(500);
 
 /// What a received Assert does to one state machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,7 +93,11 @@ impl Pim {
         self.multicast(port, &Message::Assert(Channel { source: cause, ..channel }, metric));
         let repeat =
             now + self.timers.assert_time.saturating_sub(self.timers.assert_override_interval);
-        state.on_mut(port).assert = Some(Assert::Winner { repeat });
+        let disputed = match state.on(port).assert {
+            Some(Assert::Winner { disputed, .. }) => disputed,
+            _ => now + ANSWER_TIME,
+        };
+        state.on_mut(port).assert = Some(Assert::Winner { repeat, disputed });
     }
 
     /// Runs the Assert Timers, and ends the Asserts that have lost their reason.
@@ -102,7 +110,11 @@ impl Pim {
                     self.multicast(port, &Message::Assert(channel, Metric::INFINITE));
                     state.interfaces[index].assert = None;
                 }
-                Some(Assert::Winner { repeat }) if repeat <= now => {
+                Some(Assert::Winner { repeat, disputed }) if disputed <= now => {
+                    state.interfaces[index].assert =
+                        Some(Assert::Winner { repeat, disputed: Time::NEVER });
+                }
+                Some(Assert::Winner { repeat, .. }) if repeat <= now => {
                     self.assert(now, channel, state, port, channel.source);
                 }
                 Some(Assert::Loser { winner, expires })

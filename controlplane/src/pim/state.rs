@@ -64,8 +64,15 @@ pub struct Downstream {
 /// The outcome of an Assert.
 #[derive(Clone, Copy, Debug)]
 pub enum Assert {
-    Winner { repeat: Time },
-    Loser { winner: Claim, expires: Time },
+    Winner {
+        repeat: Time,
+        /// Until when a better router's answer may be on its way; then `NEVER`.
+        disputed: Time,
+    },
+    Loser {
+        winner: Claim,
+        expires: Time,
+    },
 }
 
 /// An assert metric with its tie-breaker. The least wins.
@@ -142,6 +149,11 @@ impl Interface {
         matches!(self.assert, Some(Assert::Winner { .. }))
     }
 
+    /// Whether we have won, and nobody has answered.
+    pub fn is_undisputed(&self) -> bool {
+        matches!(self.assert, Some(Assert::Winner { disputed: Time::NEVER, .. }))
+    }
+
     /// The claim that beat ours.
     pub fn lost_to(&self) -> Option<Claim> {
         if let Some(Assert::Loser { winner, .. }) = self.assert { Some(winner) } else { None }
@@ -154,7 +166,8 @@ impl Interface {
 
     fn deadline(&self) -> Time {
         let assert = self.assert.map(|assert| match assert {
-            Assert::Winner { repeat: at } | Assert::Loser { expires: at, .. } => at,
+            Assert::Winner { repeat, disputed } => repeat.min(disputed),
+            Assert::Loser { expires, .. } => expires,
         });
         let downstream = self.join.iter().chain(&self.prune).map(|it| it.expires.min(it.pending));
         downstream.chain(assert).min().unwrap_or(Time::NEVER)

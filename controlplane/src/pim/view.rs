@@ -102,8 +102,19 @@ impl View<'_> {
     /// inherited_olist(S,G,rpt), but for (S,G) asserts.
     fn is_wanted_by_group(self, port: PortId) -> bool {
         let pruned = self.own.on(port).prune.is_some_and(|it| it.pending == crate::Time::NEVER);
-        ((self.shared.on(port).join.is_some() && !pruned) || self.includes_by_group(port))
-            && !self.star().lost_assert(port)
+        let joined = self.shared.on(port).join.is_some() && !pruned;
+        ((joined || self.includes_by_group(port)) && !self.star().lost_assert(port))
+            || self.has_won_members(port)
+    }
+
+    /// Whether we have won this source's Assert on a port whose hosts want the whole group. The RFC
+    /// leaves them to the DR. But the DR, having lost, prunes what made us forward, and the two
+    /// start again for ever.
+    fn has_won_members(self, port: PortId) -> bool {
+        let own = self.own.on(port);
+        own.is_winner()
+            && self.shared.on(port).members == Some(Members::Include)
+            && own.members != Some(Members::Exclude)
     }
 
     /// inherited_olist(S,G,rpt).
@@ -128,9 +139,19 @@ impl View<'_> {
         Some(Neighbor { port: port?, address: self.own.on(port?).lost_to()?.address.0 })
     }
 
+    /// The winner on the RPF interface, unless it is farther from the root than we are. Its own route
+    /// may then lead through us, and each would keep the other's state alive.
+    fn upstream_winner(self) -> Option<Neighbor> {
+        let port = self.own.route.port?;
+        let (theirs, ours) = (self.own.on(port).lost_to()?.metric, self.claim(port).metric);
+        let is_farther = (theirs.rpt, theirs.preference) == (ours.rpt, ours.preference)
+            && theirs.route > ours.route;
+        self.assert_winner(Some(port)).filter(|_| !is_farther)
+    }
+
     /// Whether an Assert has chosen [`Self::rpf_neighbor`].
     pub fn is_asserted(self) -> bool {
-        self.assert_winner(self.own.route.port).is_some()
+        self.upstream_winner().is_some()
     }
 
     /// RPF'(*,G) or RPF'(S,G). An attached source has none, even if it is a router.
@@ -138,7 +159,7 @@ impl View<'_> {
         let route = self.own.route;
         let routed = || Some(Neighbor { port: route.port?, address: route.neighbor? });
         let is_first_hop = route.attached && !self.channel.is_shared();
-        self.assert_winner(route.port).or_else(routed).filter(|_| !is_first_hop)
+        self.upstream_winner().or_else(routed).filter(|_| !is_first_hop)
     }
 
     /// RPF'(S,G,rpt).
@@ -147,11 +168,11 @@ impl View<'_> {
     }
 
     /// PruneDesired(S,G,rpt), with one more condition. If we forward the source onto the very link
-    /// by which the shared tree comes, we prune only once we have won the Assert there. Otherwise
+    /// by which the shared tree comes, we prune only once our Assert there has stood. Otherwise
     /// the prune takes away the winner's reason to forward, and the two start again for ever.
     pub fn prune_desired(self) -> bool {
         let apart = self.own.spt && self.star().rpf_neighbor() != self.rpf_neighbor();
-        let is_contested = |port| self.could_assert(port) && !self.own.on(port).is_winner();
+        let is_contested = |port| self.could_assert(port) && !self.own.on(port).is_undisputed();
         let apart = apart && !self.shared.route.port.is_some_and(is_contested);
         self.star().join_desired() && (apart || !self.any(Self::rpt_olist))
     }

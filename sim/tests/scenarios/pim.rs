@@ -19,22 +19,14 @@ fn failures(
     })
 }
 
-/// Requires that exactly the seeds fail whose faults docs/pim.md lists as known.
-#[track_caller]
-fn assert_only_fail(protocols: Protocols, seeds: u64, known: &[&str]) {
-    let failures = Vec::from_iter(failures(protocols, seeds, Tamper::default));
-    let failed = failures.iter().filter_map(|failure| failure.split(' ').nth(2));
-    assert_eq!(Vec::from_iter(failed), known, "{failures:#?}");
-}
-
 #[test]
 fn random_pim_networks() {
-    assert_only_fail(Protocols::Pim, 40, &["32", "35"]);
+    assert_eq!(Vec::from_iter(failures(Protocols::Pim, 40, Tamper::default)), [""; 0]);
 }
 
 #[test]
 fn random_networks_with_border_routers() {
-    assert_only_fail(Protocols::Border, 24, &["19"]);
+    assert_eq!(Vec::from_iter(failures(Protocols::Border, 24, Tamper::default)), [""; 0]);
 }
 
 #[test]
