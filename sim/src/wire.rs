@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::time::Duration;
 
+use pith_controlplane::bfd::wire::{Control, Diagnostic, State};
 use pith_controlplane::cbt::wire::{ALL_CBT_ROUTERS, Message};
 use pith_controlplane::{Packet, Protocol, Time, pim};
 use pith_ipc::PortId;
@@ -122,6 +123,20 @@ impl Sim {
         let (letter, cut_off) =
             (Rc::new(letter), from.is_some_and(|from| !self.is_connected(from)));
         let destination = letter.packet.destination;
+        // Routers that BFD has parted act as if their LAN were split, even if it only lost packets.
+        if letter.packet.protocol == Protocol::Bfd
+            && from.is_some_and(|from| self.is_connected(from))
+            && self
+                .topology
+                .ends(segment)
+                .iter()
+                .any(|end| self.topology.address(*end) == destination && self.is_connected(*end))
+            && Control::decode(&letter.packet.payload).is_ok_and(|control| {
+                control.state != State::Up && control.diagnostic != Diagnostic::NONE
+            })
+        {
+            self.watch.merge_lan(self.now, segment);
+        }
         if destination.is_multicast() && self.topology.segments[segment].kind == Kind::NoMulticast {
             self.fail(format!("multicast on s{segment}, which has none: {:?}", letter.packet));
         }

@@ -258,6 +258,11 @@ impl Cbt {
         });
     }
 
+    /// A neighbour that BFD had found dead is back, and may have carried trees all along.
+    pub fn handle_recovery(&mut self, cx: Context, port: PortId) {
+        self.survey(cx, port);
+    }
+
     /// Drops what depends on one router of a port, or on all.
     fn forget_routers(&mut self, cx: Context, id: PortId, router: Option<Ipv4Addr>) {
         let is_it = |address: Option<Ipv4Addr>| router.is_none() || router == address;

@@ -67,11 +67,17 @@ impl Pim {
             match outcome {
                 Outcome::Stay => return,
                 Outcome::Win => self.assert(cx.now, channel, &mut state, port, about.source),
-                Outcome::Forget => state.on_mut(port).assert = None,
+                Outcome::Forget => {
+                    state.on_mut(port).assert = None;
+                    state.wary = cx.now + self.timers.assert_time;
+                }
                 Outcome::Lose => {
                     let is_first = state.on(port).assert.is_none() && !channel.is_shared();
                     let upstream = state.route.port == Some(port) && state.upstream.is_some();
                     state.spt |= is_first && upstream;
+                    if is_first {
+                        state.props_winner = cx.now < state.wary;
+                    }
                     let expires = cx.now + self.timers.assert_time;
                     state.on_mut(port).assert = Some(Assert::Loser { winner: theirs, expires });
                 }

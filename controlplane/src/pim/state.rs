@@ -30,6 +30,11 @@ pub struct State {
     pub keepalive: Option<Keepalive>,
     pub register: Register,
     pub rpt: Rpt,
+    /// Until when losing an Assert again shows that the winner's reason to forward was our own
+    /// join: it gave up soon after we had lost and pruned.
+    pub wary: Time,
+    /// So we stay joined although we have lost.
+    pub props_winner: bool,
 }
 
 /// The state of one channel on one interface.

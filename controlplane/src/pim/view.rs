@@ -132,6 +132,9 @@ impl View<'_> {
         self.any(Self::immediate_olist)
             || self.own.register == Register::Join
             || (self.own.keepalive.is_some() && self.any(Self::inherited_olist))
+            || (self.own.keepalive.is_some()
+                && self.own.props_winner
+                && self.any(Self::is_wanted_by_group))
     }
 
     /// The router that has won this channel's Assert on a port.
@@ -172,7 +175,11 @@ impl View<'_> {
     /// the prune takes away the winner's reason to forward, and the two start again for ever.
     pub fn prune_desired(self) -> bool {
         let apart = self.own.spt && self.star().rpf_neighbor() != self.rpf_neighbor();
-        let is_contested = |port| self.could_assert(port) && !self.own.on(port).is_undisputed();
+        let is_contested = |port| {
+            let link = self.own.on(port);
+            let stands = link.is_undisputed() || (self.own.rpt.pruned && link.lost_to().is_none());
+            self.could_assert(port) && !stands
+        };
         let apart = apart && !self.shared.route.port.is_some_and(is_contested);
         self.star().join_desired() && (apart || !self.any(Self::rpt_olist))
     }

@@ -19,7 +19,11 @@ impl Router {
                     self.pim.lose_neighbor(Context { now, network: &self.network }, neighbor);
                     self.border.handle_failure(neighbor);
                 }
-                bfd::Event::Cleared(neighbor) => self.network.set_failed(neighbor, false),
+                bfd::Event::Cleared(neighbor) => {
+                    self.network.set_failed(neighbor, false);
+                    self.cbt
+                        .handle_recovery(Context { now, network: &self.network }, neighbor.port);
+                }
             }
             self.pim.handle_routes(Context { now, network: &self.network }, Ipv4Net::default());
             self.follow_routes(now);
