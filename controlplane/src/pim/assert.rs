@@ -75,7 +75,7 @@ impl Pim {
                     let is_first = state.on(port).assert.is_none() && !channel.is_shared();
                     let upstream = state.route.port == Some(port) && state.upstream.is_some();
                     state.spt |= is_first && upstream;
-                    if is_first {
+                    if state.on(port).lost_to().is_none() {
                         state.props_winner = cx.now < state.wary;
                     }
                     let expires = cx.now + self.timers.assert_time;

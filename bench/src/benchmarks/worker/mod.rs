@@ -9,6 +9,7 @@ use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
+use ipnet::Ipv4Net;
 use nix::unistd::Pid;
 use pith_dataplane::WorkerSettings;
 use pith_dataplane::cache::Compiler;
@@ -25,6 +26,7 @@ const MILLION: u32 = 1_000_000;
 const UPDATES_PER_SECOND: f64 = 100_000.0;
 /// The groups that the updates add and remove in turn.
 const CHURNING_GROUPS: u32 = 50_000;
+const MIXED_GROUPS: u32 = 1000;
 const COLUMNS: [(&str, usize); 5] =
     [("Mpps", 1), ("ratio", 2), ("own cycles/packet", 1), ("own cycles/copy", 1), ("own ratio", 2)];
 
@@ -46,6 +48,10 @@ enum Subject {
     MillionGroups,
     Updated,
     TwoWorkers,
+    /// The group's own entry, among (S,G) and prefix entries.
+    Mixed,
+    /// The same without its own entry, so that a prefix matches.
+    ByPrefix,
 }
 
 impl Subject {
@@ -56,6 +62,8 @@ impl Subject {
             Self::MillionGroups => "pith worker, a million groups",
             Self::Updated => "pith worker, 100,000 updates/s",
             Self::TwoWorkers => "pith, two workers",
+            Self::Mixed => "pith worker, (S,G) and prefixes present",
+            Self::ByPrefix => "pith worker, matched by a prefix",
         }
     }
 
@@ -76,6 +84,14 @@ impl Subject {
                     warm_drive(&mut build(offer)?.worker, offer)
                 }))
             }
+            Self::Mixed | Self::ByPrefix => finish(on_cpu(scope, options.cpu, move || {
+                let mut built = build(offer)?;
+                add_other_keys(&mut built, offer)?;
+                if matches!(self, Self::ByPrefix) {
+                    built.apply(&route(0, None))?;
+                }
+                warm_drive(&mut built.worker, offer)
+            })),
             Self::Updated => {
                 let InMemory { mut worker, mut compiler, mailbox, .. } = build(offer)?;
                 let stop = AtomicBool::new(false);
@@ -118,13 +134,35 @@ fn finish<T>(thread: ScopedJoinHandle<Result<T>>) -> Result<T> {
     thread.join().map_err(|_| anyhow!("a measuring thread panicked"))?
 }
 
-fn route(number: u32, offer: Option<Offer>) -> Update {
-    let entry = |offer: Offer| Entry {
+fn entry(offer: Offer) -> Entry {
+    Entry {
         accept: vec![LinkId(0)],
         outputs: (1..=offer.fanout).map(LinkId).collect(),
         ..Entry::default()
-    };
-    Update::Entry(Key::any_source(Ipv4Addr::from_bits(GROUP.to_bits() + number)), offer.map(entry))
+    }
+}
+
+fn group(number: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(GROUP.to_bits() + number)
+}
+
+fn route(number: u32, offer: Option<Offer>) -> Update {
+    Update::Entry(Key::any_source(group(number)), offer.map(entry))
+}
+
+/// Gives the measured group and its neighbours entries for a source and a source prefix that do
+/// not send, and covers them with two group prefixes.
+fn add_other_keys(built: &mut InMemory, offer: Offer) -> Result<()> {
+    let prefix = |address, length| Ipv4Net::new_assert(address, length).trunc();
+    let sources = [32, 24].map(|length| prefix(Ipv4Addr::new(203, 0, 113, 7), length));
+    let specific = (0..MIXED_GROUPS)
+        .flat_map(|number| sources.map(|source| Key::Flow { group: group(number).into(), source }));
+    let wide = [24, 16]
+        .map(|length| Key::Flow { group: prefix(GROUP, length), source: Ipv4Net::default() });
+    for key in specific.chain(wide) {
+        built.apply(&Update::Entry(key, Some(entry(offer))))?;
+    }
+    Ok(())
 }
 
 /// A worker with default settings, and an entry for each group offered.
@@ -170,16 +208,17 @@ fn clock_rate(cpu: usize) -> Option<f64> {
 
 /// Measures every case.
 pub fn run(options: &Options, progress: &Progress) -> Result<Vec<Section>> {
-    use Subject::{Bare, MillionGroups, TwoWorkers, Updated, Worker};
+    use Subject::{Bare, ByPrefix, MillionGroups, Mixed, TwoWorkers, Updated, Worker};
     let hertz = clock_rate(options.cpu);
     let mut section = Section::new("The worker on rings in memory", &COLUMNS);
     // Each subject comes with the place of the one that it is compared with, and its target.
     let pair = |floor| vec![(Bare, None), (Worker, Some((0, floor)))];
     let stresses = [(MillionGroups, 0.5), (Updated, 0.9), (TwoWorkers, 1.8)];
     let stresses = stresses.map(|(subject, floor)| (subject, Some((1, Some(floor)))));
-    let full = [pair(Some(0.6)), stresses.to_vec()].concat();
-    for (fanout, size, subjects) in [(1, 64, full), (4, 64, pair(Some(0.6))), (4, 1400, pair(None))]
-    {
+    let keys = vec![(Mixed, Some((1, None))), (ByPrefix, Some((1, None)))];
+    let full = [pair(Some(0.6)), stresses.to_vec(), keys.clone()].concat();
+    let four = [pair(Some(0.6)), keys].concat();
+    for (fanout, size, subjects) in [(1, 64, full), (4, 64, four), (4, 1400, pair(None))] {
         let (case, offer) =
             (format!("fan-out {fanout}, {size} B"), Offer { fanout, size, groups: 1 });
         let paces = interleave(options.rounds, &subjects, |(subject, _), round| {
