@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use pith_ebpf::MAX_QUEUES;
-use pith_ipc::MAX_PORTS;
+use pith_ipc::{MAX_PORTS, PortId};
 use serde::Deserialize;
 
 /// The most frames that a worker takes from a ring at once.
@@ -22,6 +22,8 @@ pub struct Settings {
     pub run_dir: PathBuf,
     /// The devices' names, in the order of their [`PortId`](pith_ipc::PortId)s.
     pub interfaces: Vec<String>,
+    /// Those of them that are logical subnets. Their devices are the control plane's to make.
+    pub subnets: Vec<PortId>,
     /// The most flows that the forwarding cache holds.
     pub max_groups: usize,
     /// Whether the XDP program replicates what it can.
@@ -35,6 +37,7 @@ impl Default for Settings {
         Self {
             run_dir: "/run/pith".into(),
             interfaces: Vec::new(),
+            subnets: Vec::new(),
             max_groups: 65_536,
             offload: false,
             workers: Vec::new(),

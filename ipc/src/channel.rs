@@ -11,7 +11,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::memory::Words;
 use crate::ring::{Consumer, Producer, RingError};
-use crate::{InvalidUpdate, PortId, Region, Signal, Update};
+use crate::{InvalidUpdate, LinkId, PortId, Region, Signal, Update};
 
 /// An eventfd: readable from when it is rung until it is cleared.
 #[derive(Clone, Debug)]
@@ -128,10 +128,31 @@ impl FrameSender {
         self.ring.push(port.0.into(), packet)
     }
 
+    /// Likewise, for one that a peer sent on a logical subnet.
+    pub fn send_from(
+        &mut self,
+        port: PortId,
+        peer: LinkId,
+        packet: &[u8],
+    ) -> Result<(), RingError> {
+        self.ring.push(u32::from(peer.0) << 16 | u32::from(port.0), packet)
+    }
+
     /// Tells the control plane that frames wait.
     pub fn notify(&self) {
         self.bell.ring();
     }
+}
+
+/// A control message, as a worker hands it over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ControlFrame<'a> {
+    /// Where it arrived.
+    pub port: PortId,
+    /// On a logical subnet, the link of the peer that sent it.
+    pub peer: Option<LinkId>,
+    /// The IP packet, unchecked and perhaps padded.
+    pub packet: &'a [u8],
 }
 
 /// The control plane's end of one worker's ring of control frames.
@@ -151,13 +172,18 @@ impl FrameReceiver {
 
     /// The oldest IP packet, unchecked and perhaps padded, and the port on which it arrived.
     pub fn receive(&mut self) -> Result<Option<(PortId, &[u8])>, RingError> {
-        match self.ring.pop(&mut self.buffer)? {
-            None => Ok(None),
-            Some(port) if (port as usize) < self.ports => {
-                Ok(Some((PortId(port as u16), &self.buffer)))
-            }
-            Some(_) => Err(RingError::Corrupt),
+        Ok(self.receive_from()?.map(|frame| (frame.port, frame.packet)))
+    }
+
+    /// Likewise, with the peer that sent it.
+    pub fn receive_from(&mut self) -> Result<Option<ControlFrame<'_>>, RingError> {
+        let Some(tag) = self.ring.pop(&mut self.buffer)? else { return Ok(None) };
+        let (port, link) = (PortId(tag as u16), LinkId((tag >> 16) as u16));
+        if port.index() >= self.ports {
+            return Err(RingError::Corrupt);
         }
+        let peer = link.port().is_none().then_some(link);
+        Ok(Some(ControlFrame { port, peer, packet: &self.buffer }))
     }
 }
 

@@ -46,6 +46,10 @@ pub enum Counter {
     ControlToKernel,
     /// Tunnel fragments left to the kernel because no first fragment showed them to be ours.
     FragmentsToKernel,
+    /// Datagrams given to the kernel for this machine's own programs.
+    Delivered,
+    /// Datagrams taken from this machine's own programs.
+    Originated,
     /// Dropped: the ring to the control plane was full.
     ControlRingFull,
     /// Left to the kernel, which does not forward it: the queue had no socket.
@@ -88,6 +92,10 @@ pub enum Counter {
     ReassemblyTimeout,
     /// Dropped: the fragments overlapped, or were too many or too long to hold.
     ReassemblyFailed,
+    /// Dropped: VXLAN with the subnet's VNI, from an address that is not one of its peers.
+    NotAPeer,
+    /// Dropped: the kernel did not take a datagram for this machine's own programs.
+    NotDelivered,
     /// Dropped: larger than the MTU, and not to be fragmented.
     TooBig,
     /// Dropped: the output port is down or has no socket.

@@ -26,7 +26,7 @@ mod signal;
 mod update;
 
 pub use entry::{Entry, Home, Key, Senders};
-pub use link::{Adjacency, LinkId, MAX_PORTS, Mac, Port, PortId};
+pub use link::{Adjacency, LinkId, MAX_PORTS, Mac, Peer, Port, PortId, VXLAN_OVERHEAD, VXLAN_PORT};
 pub use region::{LAYOUT_VERSION, Region, RegionError};
 pub use rendezvous::Rendezvous;
 pub use signal::{Arrival, Meter, Meters, Signal};

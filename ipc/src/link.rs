@@ -9,6 +9,11 @@ use serde::{Deserialize, Serialize};
 /// The most interfaces that one router may have.
 pub const MAX_PORTS: usize = 1024;
 
+/// The UDP port of VXLAN (RFC 7348, 5).
+pub const VXLAN_PORT: u16 = 4789;
+/// By how much a logical subnet's MTU is less than its underlay's.
+pub const VXLAN_OVERHEAD: u32 = 50;
+
 /// A configured interface, numbered by its place in the configuration file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PortId(pub u16);
@@ -117,15 +122,39 @@ pub enum Adjacency {
         /// The RP.
         remote: Ipv4Addr,
     },
+    /// A member of a logical subnet, reached by VXLAN (RFC 7348).
+    Vxlan(Peer),
+}
+
+/// The far end of a VXLAN tunnel.
+///
+/// What it sends arrives on its own link, and is accepted if that link or the subnet's port is. As
+/// an output, the subnet's port reaches no peer: only this machine's
+/// [`Listeners`](crate::Update::Listeners).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Peer {
+    /// The subnet, whose device is one of the kernel's vxlan devices.
+    pub port: PortId,
+    /// The subnet's VXLAN network identifier.
+    pub vni: u32,
+    /// The outer source.
+    pub local: Ipv4Addr,
+    /// The outer destination.
+    pub remote: Ipv4Addr,
+    /// The kernel's index of the device towards `remote`. The data plane opens it if it is no port.
+    pub underlay: Option<u32>,
+    /// The next hop's address on that device. Without it, the link only receives.
+    pub next_hop: Option<Mac>,
 }
 
 impl Adjacency {
-    /// The port by which copies leave.
+    /// The port on which it is a neighbour.
     pub const fn port(&self) -> PortId {
         match *self {
             Self::Peer { port, .. } | Self::Tunnel { port, .. } | Self::Register { port, .. } => {
                 port
             }
+            Self::Vxlan(peer) => peer.port,
         }
     }
 }

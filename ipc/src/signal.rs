@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use crate::PortId;
 use crate::memory::Words;
+use crate::{LinkId, PortId};
 
 /// A datagram has arrived that PIM must know of. One is raised by
 ///
@@ -33,6 +33,8 @@ pub struct Signal {
 pub enum Arrival {
     /// In a frame of its own.
     Port(PortId),
+    /// From a peer on a logical subnet.
+    Peer(PortId, LinkId),
     /// In IP-in-IP.
     Tunnel,
     /// In a Register.

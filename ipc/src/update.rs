@@ -28,6 +28,10 @@ pub enum Update {
     Rps(Ipv4Net, Option<Rendezvous>),
     /// Where all sources live. The longest prefix that covers a source applies.
     Homes(Vec<(Ipv4Net, Home)>),
+    /// Every routable group that a program on this machine has joined, and on which port. The
+    /// kernel gets, once, what arrives on that port or is sent to the port's own link. On a logical
+    /// subnet, it gets only those arrivals that an entry takes, or that have a TTL of 1.
+    Listeners(Vec<(PortId, Ipv4Addr)>),
 }
 
 /// Why a message was refused.
@@ -69,6 +73,7 @@ impl Update {
     pub fn check(&self, ports: usize) -> Result<(), InvalidUpdate> {
         match self {
             Self::SyncBegin | Self::SyncEnd | Self::LocalAddresses(_) => Ok(()),
+            Self::Listeners(all) => all.iter().try_for_each(|(port, _)| check_port(*port, ports)),
             Self::Port(port, _) => check_port(*port, ports),
             Self::Adjacency(link, adjacency) => {
                 check_adjacency(*link)?;

@@ -81,6 +81,7 @@ impl Sim {
                     step.segments.push(sender.segment);
                     step.arrivals.extend(self.heard_on(sender.segment, sender.address));
                 }
+                Some(Adjacency::Vxlan(_)) => {}
                 Some(Adjacency::Peer { mac, .. }) => {
                     step.arrivals.extend(next(mac).map(|end| Arrival::Frame(end, sender.address)));
                 }

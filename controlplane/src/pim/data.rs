@@ -68,10 +68,12 @@ impl Pim {
                 self.counters.count(Counter::Malformed);
             }
             Arrival::Register { from, to } => self.handle_register(cx, channel, from, to),
-            Arrival::Port(port) if self.ports.contains_key(&port) => {
+            Arrival::Port(port) | Arrival::Peer(port, _) if self.ports.contains_key(&port) => {
                 self.handle_data(cx, channel, port);
             }
-            Arrival::Port(_) | Arrival::Tunnel => self.handle_data(cx, channel, INSIDE),
+            Arrival::Port(_) | Arrival::Peer(..) | Arrival::Tunnel => {
+                self.handle_data(cx, channel, INSIDE)
+            }
         }
     }
 

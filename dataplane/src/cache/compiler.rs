@@ -95,6 +95,7 @@ impl Compiler {
                 self.resync.iter_mut().for_each(|resync| resync.stale_homes = false);
                 self.edit_links().set_homes(homes);
             }
+            Update::Listeners(_) => {}
             Update::Port(port, state) => self.edit_links().set_port(*port, state.clone()),
             Update::Adjacency(link, adjacency) => {
                 if let Some(resync) = &mut self.resync {

@@ -101,7 +101,9 @@ impl<R: Rings> Egress<R> {
             (_, Some(Adjacency::Register { port, mac, local, remote })) => {
                 ((port, mac), Some((Wrapping::Register, local, remote)))
             }
-            (None, None) => return self.ports[ingress.index()].count(Counter::UnknownNextHop, 1),
+            (None, None | Some(Adjacency::Vxlan(_))) => {
+                return self.ports[ingress.index()].count(Counter::UnknownNextHop, 1);
+            }
         };
         let mut scratch = std::mem::take(&mut self.scratch);
         scratch.clear();
