@@ -116,6 +116,17 @@ impl Frames {
         }
         Frame { index: to.index, len: from.len }
     }
+
+    /// Copies the packet in `from`, less its first `skip` bytes, to `gap` bytes into `to`, as far as
+    /// it fits. Returns `to` with its new length.
+    #[inline]
+    pub fn copy_behind(&mut self, from: Frame, skip: usize, to: Frame, gap: usize) -> Frame {
+        let (skip, gap) = (skip.min(self.capacity()), gap.min(self.capacity()));
+        let length = (from.len as usize).saturating_sub(skip).min(self.capacity() - skip.max(gap));
+        // SAFETY: both ranges end within their frames' `capacity` bytes, and `self` is borrowed.
+        unsafe { std::ptr::copy(self.start(from).add(skip), self.start(to).add(gap), length) };
+        Frame { index: to.index, len: (gap + length) as u32 }
+    }
 }
 
 /// Hints that `address` will be read soon.

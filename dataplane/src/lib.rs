@@ -4,6 +4,7 @@
 //! which looks it up in its part of the [`cache`] and sends the copies. All else is the manager's.
 
 pub mod cache;
+mod conduit;
 mod error;
 pub mod frames;
 mod manager;
@@ -15,4 +16,4 @@ pub mod worker;
 pub use cache::{Cache, CacheFull, Ingress, Outputs, Verdict};
 pub use error::Error;
 pub use manager::run;
-pub use settings::{Poll, Settings, SettingsError, WorkerSettings, ZeroCopy};
+pub use settings::{Poll, Settings, SettingsError, Vlan, WorkerSettings, ZeroCopy};

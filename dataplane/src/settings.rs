@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
+use ipnet::Ipv4Net;
 use pith_ebpf::MAX_QUEUES;
 use pith_ipc::{MAX_PORTS, PortId};
 use serde::Deserialize;
@@ -20,10 +21,12 @@ const RING_SIZES: RangeInclusive<u32> = 64..=32_768;
 pub struct Settings {
     /// Where the planes meet.
     pub run_dir: PathBuf,
-    /// The devices' names, in the order of their [`PortId`](pith_ipc::PortId)s.
+    /// The devices' names, in the order of their [`PortId`]s.
     pub interfaces: Vec<String>,
     /// Those of them that are logical subnets. Their devices are the control plane's to make.
     pub subnets: Vec<PortId>,
+    /// Those of them that are VLANs by the configuration's word. The kernel's are found by name.
+    pub vlans: Vec<Vlan>,
     /// The most flows that the forwarding cache holds.
     pub max_groups: usize,
     /// Whether the XDP program replicates what it can.
@@ -38,11 +41,25 @@ impl Default for Settings {
             run_dir: "/run/pith".into(),
             interfaces: Vec::new(),
             subnets: Vec::new(),
+            vlans: Vec::new(),
             max_groups: 65_536,
             offload: false,
             workers: Vec::new(),
         }
     }
+}
+
+/// An 802.1Q sub-interface, whose device the data plane makes unless the kernel has it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Vlan {
+    /// Its port.
+    pub port: PortId,
+    /// The trunk's device, which need not be a port.
+    pub parent: String,
+    /// The VLAN's number.
+    pub tag: u16,
+    /// This router's address on it.
+    pub address: Option<Ipv4Net>,
 }
 
 /// One worker. Each field is named as its key in the worker's file.

@@ -27,13 +27,28 @@
 		__uint(map_flags, flags);                                                          \
 	} name SEC(".maps")
 
+// The bits of a VLAN tag that name the VLAN.
+#define VLAN_ID 0xfff
+// The first two bytes of the source address of a frame that a worker has given to the kernel.
+#define DELIVERED 0xffff
+
+enum medium {
+	WIRE,
+	HELPER,	     // A wire on which only tagged frames and VXLAN are ours.
+	SUBNET,	     // A kernel vxlan device.
+	KERNEL_VLAN, // A kernel VLAN device.
+	OWN_VLAN,    // A tap that stands for a VLAN.
+};
+
 struct port {
 	__u16 id;
 	__u8 mac[ETH_ALEN];
 	__u8 present;
 	__u8 pim;	// The port speaks PIM.
 	__u8 registers; // Some port does, so unicast PIM is ours on this one too.
-	__u8 unused;
+	__u8 medium;
+	__u32 trunk; // For OWN_VLAN, the trunk's interface index and the tag.
+	__u32 tag;
 };
 
 // How far behind a queue's worker is. The worker writes to this through mapped memory.
@@ -57,6 +72,7 @@ struct tally {
 	__u64 frame_too_long;
 	__u64 control_to_kernel;
 	__u64 fragments_to_kernel;
+	__u64 not_a_peer;
 };
 
 // By interface index. An array is much the faster, but an index can be any number.
@@ -69,6 +85,41 @@ MAP(sockets, XSKMAP, __u32, __u32, 1, 0);
 MAP(gauges, ARRAY, __u32, struct gauge, 1, BPF_F_MMAPABLE);
 // The machine's unicast addresses.
 MAP(local_addresses, HASH, __be32, __u8, 16384, BPF_F_NO_PREALLOC);
+
+struct pair {
+	__u32 first, second;
+};
+
+// By a trunk's interface index and a tag, the index of the VLAN's device.
+MAP(vlans, HASH, struct pair, __u32, 1, 0);
+// By a VNI and an underlay address, the peer's subnet. Each subnet is also under ANY_PEER.
+#define ANY_PEER (1 << 24)
+MAP(peers, HASH, struct pair, struct port, 65536, BPF_F_NO_PREALLOC);
+
+static __always_inline bool is_multicast(__be32 address)
+{
+	return (address & bpf_htonl(0xf0000000)) == bpf_htonl(0xe0000000);
+}
+
+// Routers never forward 224.0.0.0/24 (RFC 5771, 4).
+static __always_inline bool is_routable_group(__be32 address)
+{
+	return is_multicast(address) && (address & bpf_htonl(0xffffff00)) != bpf_htonl(0xe0000000);
+}
+
+static __always_inline bool is_local(__be32 address)
+{
+	return bpf_map_lookup_elem(&local_addresses, &address);
+}
+
+// Zero, which no device has, if the VLAN is not ours.
+static __always_inline __u32 vlan_index(__u32 trunk, __u32 tag)
+{
+	struct pair key = { trunk, tag & VLAN_ID };
+	const __u32 *ifindex = bpf_map_lookup_elem(&vlans, &key);
+
+	return ifindex ? *ifindex : 0;
+}
 
 static __always_inline const struct port *port_of(__u32 ifindex)
 {

@@ -1,8 +1,10 @@
 // Steers each frame to a worker or to the kernel.
 //
-// Workers get IGMP, CBT, PIM, routable multicast, and multicast tunnelled to this machine. The kernel
-// gets all else, untouched. Nothing is validated here that a worker can validate and count.
+// Workers get IGMP, CBT, PIM, routable multicast, and multicast tunnelled to this machine,
+// whether bare, on one of our VLANs or in a peer's VXLAN. The kernel gets all else, untouched. Nothing
+// is validated here that a worker can validate and count.
 
+#include "kernel.h"
 #include "maps.h"
 #include "offload.h"
 
@@ -15,7 +17,20 @@
 // As long as a worker waits for a missing fragment.
 #define FRAGMENT_LIFETIME_NS 1000000000ULL
 
-enum kind { OTHER, CONTROL, DATA, TUNNELLED };
+#define VXLAN_PORT bpf_htons(4789)
+#define VALID_VNI 0x08
+#define TAG 4
+
+// TUNNELLED is any data under another header, and REFUSED has been counted.
+enum kind { OTHER, CONTROL, DATA, TUNNELLED, REFUSED };
+
+// RFC 7348, 5.
+struct vxlan {
+	struct udphdr udp;
+	__u8 flags;
+	__u8 reserved[3];
+	__be32 vni;
+};
 
 // What tells one packet's fragments from another's (RFC 791).
 struct packet_id {
@@ -27,22 +42,6 @@ struct packet_id {
 
 // The tunnel packets whose first fragment held multicast, and when it came.
 MAP(our_fragments, LRU_HASH, struct packet_id, __u64, 4096, 0);
-
-static __always_inline bool is_multicast(__be32 address)
-{
-	return (address & bpf_htonl(0xf0000000)) == bpf_htonl(0xe0000000);
-}
-
-// Routers never forward 224.0.0.0/24 (RFC 5771, 4).
-static __always_inline bool is_routable_group(__be32 address)
-{
-	return is_multicast(address) && (address & bpf_htonl(0xffffff00)) != bpf_htonl(0xe0000000);
-}
-
-static __always_inline bool is_local(__be32 address)
-{
-	return bpf_map_lookup_elem(&local_addresses, &address);
-}
 
 // A veth, a promiscuous NIC or a flooding switch also delivers frames meant for other stations.
 static __always_inline bool is_for_us(const struct ethhdr *ethernet, const struct port *port)
@@ -116,24 +115,94 @@ static __always_inline enum kind classify(const struct xdp_md *ctx, const struct
 	return control && !(ip->frag_off & (MORE_FRAGMENTS | FRAGMENT_OFFSET)) ? CONTROL : OTHER;
 }
 
+static __always_inline enum kind classify_vxlan(const struct xdp_md *ctx, struct iphdr *outer,
+						bool broadcast)
+{
+	const struct vxlan *vxlan = (void *)outer + outer->ihl * 4;
+	struct iphdr *inner = (void *)(vxlan + 1) + ETH_HLEN;
+	const void *end = (void *)(long)ctx->data_end;
+
+	if (outer->protocol != IPPROTO_UDP || outer->frag_off & FRAGMENT_OFFSET ||
+	    (void *)(vxlan + 1) > end || vxlan->udp.dest != VXLAN_PORT || !(vxlan->flags & VALID_VNI))
+		return OTHER;
+
+	// The kernel's vxlan device would take a broadcast too.
+	bool addressed = is_local(outer->daddr);
+
+	if (!addressed && !broadcast)
+		return OTHER;
+
+	struct pair key = { bpf_ntohl(vxlan->vni) >> 8, outer->saddr };
+	const struct port *subnet = bpf_map_lookup_elem(&peers, &key);
+
+	if (!subnet) {
+		key = (struct pair){ key.first | ANY_PEER, 0 };
+		if (!(subnet = bpf_map_lookup_elem(&peers, &key)))
+			return OTHER;
+		COUNT(subnet, not_a_peer);
+		return REFUSED;
+	}
+	if (!addressed || (void *)(inner + 1) > end ||
+	    ethernet_header(inner)->h_proto != bpf_htons(ETH_P_IP))
+		return OTHER;
+	if (outer->frag_off & MORE_FRAGMENTS) {
+		COUNT(subnet, fragments_to_kernel);
+		return OTHER;
+	}
+
+	enum kind kind = classify(ctx, inner, subnet);
+
+	return kind == DATA ? TUNNELLED : kind;
+}
+
+// What a frame is, on the port `on` or on one of its VLANs.
+static __always_inline enum kind classify_frame(const struct xdp_md *ctx, struct iphdr *ip,
+						const struct port *on)
+{
+	const struct ethhdr *ethernet = ethernet_header(ip);
+	bool tagged = ethernet->h_proto == bpf_htons(ETH_P_8021Q);
+
+	if (tagged) {
+		const __be16 *tag = (void *)ip;
+
+		ip = (void *)ip + TAG;
+		if ((void *)(ip + 1) > (void *)(long)ctx->data_end || tag[1] != bpf_htons(ETH_P_IP))
+			return OTHER;
+		if (!(on = port_of(vlan_index(ctx->ingress_ifindex, bpf_ntohs(tag[0])))))
+			return OTHER;
+	}
+	// Generic XDP sees again what a worker has given to the kernel.
+	if (!is_for_us(ethernet, on) || *(const __u16 *)ethernet->h_source == DELIVERED)
+		return OTHER;
+
+	enum kind kind = on->medium == HELPER ? OTHER : classify(ctx, ip, on);
+
+	if (kind == OTHER)
+		return classify_vxlan(ctx, ip, ethernet->h_dest[0] & 1);
+	return kind == DATA && tagged ? TUNNELLED : kind;
+}
+
 SEC("xdp")
 int pith_steer(struct xdp_md *ctx)
 {
 	struct iphdr *ip = ip_header(ctx);
 
-	if (!ip || ethernet_header(ip)->h_proto != bpf_htons(ETH_P_IP))
+	if (!ip || (ethernet_header(ip)->h_proto != bpf_htons(ETH_P_IP) &&
+		    ethernet_header(ip)->h_proto != bpf_htons(ETH_P_8021Q)))
 		return XDP_PASS;
 
 	const struct port *port = port_of(ctx->ingress_ifindex);
 	__u32 queue = ctx->rx_queue_index;
 
-	if (!port || !is_for_us(ethernet_header(ip), port))
+	if (!port)
 		return XDP_PASS;
 
-	enum kind kind = classify(ctx, ip, port);
+	enum kind kind = classify_frame(ctx, ip, port);
 
 	if (kind == OTHER)
 		return XDP_PASS;
+	if (kind == REFUSED)
+		return XDP_DROP;
 
 	__u32 slot = port->id * MAX_QUEUES + queue;
 	struct gauge *gauge = bpf_map_lookup_elem(&gauges, &slot);

@@ -10,7 +10,7 @@ pub const MAX_FANOUTS: usize = 4096;
 pub const DETOUR_BITS: u32 = 6;
 pub const NO_METER: u32 = u32::MAX;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Port {
     pub id: u16,
@@ -18,7 +18,9 @@ pub struct Port {
     pub present: u8,
     pub pim: u8,
     pub registers: u8,
-    pub unused: u8,
+    pub medium: u8,
+    pub trunk: u32,
+    pub tag: u32,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -54,6 +56,8 @@ pub struct Tally {
     pub control_to_kernel: u64,
     /// Later fragments of tunnel packets left to the kernel.
     pub fragments_to_kernel: u64,
+    /// VXLAN dropped because no peer of the subnet sent it.
+    pub not_a_peer: u64,
 }
 
 // SAFETY: only integers, with no padding.

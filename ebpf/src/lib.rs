@@ -4,6 +4,7 @@
 //! this process holds, so however the process ends, the kernel takes the program off.
 
 mod gauge;
+mod hooks;
 mod layout;
 mod mapped;
 mod offload;
@@ -12,9 +13,10 @@ mod steering;
 use std::io;
 
 pub use gauge::Gauge;
+pub use hooks::{Hook, Hooked};
 pub use layout::{MAX_QUEUES, Tally};
 pub use offload::{Capacity, Fanout, Flow, Offload};
-pub use steering::{Attachment, Role, Steering, Verdict};
+pub use steering::{Attachment, Nature, Role, Steering, Verdict};
 
 /// Why the kernel would not take the program, or a change to its maps.
 #[derive(Debug, thiserror::Error)]

@@ -6,12 +6,12 @@ use std::os::fd::BorrowedFd;
 
 use aya::maps::{Array, HashMap, MapData, PerCpuArray, XskMap};
 use aya::programs::xdp::XdpLink;
-use aya::programs::{TestRun, TestRunOptions, Xdp, XdpMode};
+use aya::programs::{SchedClassifier, TestRun, TestRunOptions, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
 
 use crate::layout::{DETOUR_BITS, MAX_QUEUES, Port, Tally};
 use crate::mapped::Mapped;
-use crate::{Capacity, Error, Gauge, Offload, program, take};
+use crate::{Capacity, Error, Gauge, Hook, Offload, program, take};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
 const PROGRAM: &str = "pith_steer";
@@ -35,6 +35,37 @@ pub struct Role {
     pub pim: bool,
     /// Whether any port does, so that unicast PIM is ours on this one too.
     pub registers: bool,
+    /// What its device is.
+    pub nature: Nature,
+}
+
+/// What a port's device is.
+#[derive(Clone, Copy, Debug)]
+pub enum Nature {
+    /// One that runs the program.
+    Wire,
+    /// Likewise, but only tagged frames and VXLAN on it are ours.
+    Helper,
+    /// The kernel's vxlan device for a logical subnet.
+    Subnet,
+    /// The kernel's device for a VLAN.
+    KernelVlan,
+    /// A tap that stands for a VLAN: the trunk's interface index, and the tag.
+    OwnVlan(u32, u16),
+}
+
+impl From<Role> for Port {
+    fn from(Role { id, mac, pim, registers, nature }: Role) -> Self {
+        let (medium, trunk, tag) = match nature {
+            Nature::Wire => (0, 0, 0),
+            Nature::Helper => (1, 0, 0),
+            Nature::Subnet => (2, 0, 0),
+            Nature::KernelVlan => (3, 0, 0),
+            Nature::OwnVlan(trunk, tag) => (4, trunk, tag.into()),
+        };
+        let (pim, registers) = (pim.into(), registers.into());
+        Self { id, mac, present: 1, pim, registers, medium, trunk, tag }
+    }
 }
 
 /// What the program does with a frame.
@@ -50,7 +81,10 @@ pub enum Verdict {
 
 /// The loaded program and its maps.
 pub struct Steering {
-    object: Ebpf,
+    pub(crate) object: Ebpf,
+    pub(crate) vlans: HashMap<MapData, [u32; 2], u32>,
+    pub(crate) peers: HashMap<MapData, [u32; 2], Port>,
+    pub(crate) conduit: Array<MapData, u32>,
     low_ports: Array<MapData, Port>,
     high_ports: HashMap<MapData, u32, Port>,
     tallies: PerCpuArray<MapData, Tally>,
@@ -66,6 +100,7 @@ impl Steering {
         let mut object = EbpfLoader::new()
             .override_global("offload", &enabled, true)
             .map_max_entries("high_ports", ports)
+            .map_max_entries("vlans", ports)
             .map_max_entries("tallies", ports)
             .map_max_entries("sockets", slots)
             .map_max_entries("gauges", slots)
@@ -74,6 +109,10 @@ impl Steering {
             .map_max_entries("detours", offload.map_or(1, |_| slots << DETOUR_BITS))
             .load(OBJECT)?;
         program::<Xdp>(&mut object, PROGRAM)?.load()?;
+        for hook in Hook::ALL {
+            // A kernel without them still forwards, and `hook` fails.
+            let _ = program::<SchedClassifier>(&mut object, hook.name())?.load();
+        }
         let offload = offload.map(|_| Offload::new(&mut object)).transpose()?;
         let steering = Self {
             low_ports: take(&mut object, "low_ports")?,
@@ -82,6 +121,9 @@ impl Steering {
             sockets: take(&mut object, "sockets")?,
             gauges: Mapped::new(&object, "gauges")?,
             local_addresses: take(&mut object, "local_addresses")?,
+            vlans: take(&mut object, "vlans")?,
+            peers: take(&mut object, "peers")?,
+            conduit: take(&mut object, "conduit")?,
             object,
         };
         Ok((steering, offload))
@@ -103,8 +145,7 @@ impl Steering {
 
     /// Makes a device a port.
     pub fn set_port(&mut self, ifindex: u32, role: Role) -> Result<(), Error> {
-        let (pim, registers) = (role.pim.into(), role.registers.into());
-        let port = Port { id: role.id, mac: role.mac, present: 1, pim, registers, unused: 0 };
+        let port = Port::from(role);
         match ifindex < self.low_ports.len() {
             true => Ok(self.low_ports.set(ifindex, port, 0)?),
             false => Ok(self.high_ports.insert(ifindex, port, 0)?),

@@ -9,7 +9,7 @@ use crate::PortId;
 pub struct Description {
     /// Its process.
     pub pid: u32,
-    /// The configured ports, indexed by [`PortId`].
+    /// The configured ports and then the helpers, indexed by [`PortId`].
     pub ports: Vec<PortDescription>,
     /// The workers, in the order of their rings and counters.
     pub workers: Vec<WorkerDescription>,
@@ -19,13 +19,15 @@ pub struct Description {
     pub refused_updates: u64,
 }
 
-/// One configured port.
+/// One port.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PortDescription {
     /// The device's name.
     pub name: String,
     /// Why the port has no sockets, if it has none.
     pub problem: Option<String>,
+    /// Whether it is no configured interface, but a trunk or an underlay that carries some.
+    pub helper: bool,
 }
 
 /// One worker.

@@ -15,7 +15,7 @@ use crate::{MAX_PORTS, Meter, Meters, PortId};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pith-shm");
 /// Raised by any change to this layout, the counters, the updates or the description.
-pub const LAYOUT_VERSION: u64 = 3;
+pub const LAYOUT_VERSION: u64 = 4;
 
 const HEADER_WORDS: usize = 16;
 /// 1 MiB: some 25,000 ordinary entries.

@@ -54,8 +54,15 @@ fn at(path: &Path) -> impl Fn(io::Error) -> SessionError {
 /// The right to be a run directory's one `plane`, held until dropped or the process ends.
 #[derive(Debug)]
 pub struct Lock {
-    _file: File,
+    file: File,
     run_dir: PathBuf,
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        // Closing is not enough while a child that has yet to execute shares the descriptor.
+        let _ = self.file.unlock();
+    }
 }
 
 impl Lock {
@@ -66,7 +73,7 @@ impl Lock {
         let file = OpenOptions::new().append(true).create(true).mode(0o600).open(&path);
         let file = file.map_err(at(&path))?;
         match file.try_lock() {
-            Ok(()) => Ok(Self { _file: file, run_dir: run_dir.to_owned() }),
+            Ok(()) => Ok(Self { file, run_dir: run_dir.to_owned() }),
             Err(TryLockError::WouldBlock) => {
                 Err(SessionError::AlreadyRunning(plane, run_dir.into()))
             }

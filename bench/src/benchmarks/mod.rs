@@ -35,6 +35,7 @@ impl Suite {
     pub fn run(self, pith: &Path, options: &Options, progress: &Progress) -> Result<Vec<Section>> {
         match self {
             Self::Forwarding => forwarding::run(pith, options, progress),
+            Self::Vxlan => rig::vxlan::run(pith, options, progress),
             Self::Worker => worker::run(options, progress),
             Self::Lossless => lossless::run(pith, options, progress),
             Self::Join => chain::join::run(pith, options, progress),

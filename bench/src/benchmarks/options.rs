@@ -19,6 +19,8 @@ const NIC_SUITES: [Suite; 2] = [Suite::Forwarding, Suite::Lossless];
 pub enum Suite {
     /// Copies a second through one CPU, beside the Linux bridge and bare AF_XDP and XDP.
     Forwarding,
+    /// Copies a second to 4 and 64 VXLAN peers, beside the kernel's vxlan device.
+    Vxlan,
     /// The worker alone, on rings in memory.
     Worker,
     /// The highest rate with no loss, and the latency at half of it.

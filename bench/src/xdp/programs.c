@@ -54,6 +54,10 @@ int count(struct xdp_md *context)
 	const struct test_frame *frame = (void *)(long)context->data;
 	const __u32 only = 0;
 
+	/* To UDP port 4789, so the test frame is inside VXLAN. */
+	if ((void *)(frame + 1) <= (void *)(long)context->data_end && frame->headers[36] == 0x12 &&
+	    frame->headers[37] == 0xb5)
+		frame = (void *)frame + 50;
 	if ((void *)(frame + 1) > (void *)(long)context->data_end || frame->magic[0] != 'p' ||
 	    frame->magic[1] != 'D')
 		return XDP_PASS;

@@ -9,7 +9,7 @@ use pith_ipc::PortId;
 use super::tree::suggest;
 use super::{Result, Table, Value};
 
-const KEYS: &[&str] = &[
+pub const KEYS: &[&str] = &[
     "name",
     "protocol",
     "hello_preference",
@@ -19,6 +19,9 @@ const KEYS: &[&str] = &[
     "igmp_version",
     "fast_leave",
     "static_joins",
+    "parent",
+    "vlan",
+    "address",
 ];
 const NAME: &str = "a device's name";
 
@@ -82,7 +85,7 @@ fn read_one(table: &Table<'_>, igmp: &igmp::Settings) -> Result<Interface> {
 }
 
 /// The kernel's rule for names.
-fn device_name<'a>(value: &Value<'a>) -> Result<&'a str> {
+pub fn device_name<'a>(value: &Value<'a>) -> Result<&'a str> {
     let name = value.text(NAME)?;
     let forbidden = |letter: char| letter.is_whitespace() || letter.is_control();
     if name.len() > 15 || name.contains(['/', ':']) || name.contains(forbidden) {

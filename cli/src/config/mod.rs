@@ -12,6 +12,7 @@ mod source;
 mod tests;
 mod tree;
 mod values;
+mod vlans;
 mod workers;
 
 use std::path::{Path, PathBuf};
@@ -62,6 +63,7 @@ impl Config {
             interfaces: interfaces.iter().map(|interface| interface.name.clone()).collect(),
             ..Default::default()
         };
+        dataplane.vlans = vlans::read(&root, &dataplane.interfaces)?;
         let table = root.table("dataplane", &["offload", "max_groups"])?;
         table.set("offload", &mut dataplane.offload, Value::flag)?;
         table.set("max_groups", &mut dataplane.max_groups, |value| value.number(1..=1 << 24))?;

@@ -72,7 +72,8 @@ impl Session {
     /// Takes over a data plane's rings, if it numbers the ports as we do.
     pub fn open(client: Client, ours: &[Interface], registry: &Registry) -> Result<Self, Error> {
         let ours: Vec<_> = ours.iter().map(|interface| interface.name.as_str()).collect();
-        let theirs: Vec<_> = client.description.ports.iter().map(|it| it.name.as_str()).collect();
+        let configured = client.description.ports.iter().filter(|port| !port.helper);
+        let theirs: Vec<_> = configured.map(|it| it.name.as_str()).collect();
         if ours != theirs {
             return Err(Error::PortsDiffer { ours: ours.join(", "), theirs: theirs.join(", ") });
         }

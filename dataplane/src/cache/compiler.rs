@@ -11,12 +11,12 @@ use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 use ipnet::Ipv4Net;
-use pith_ipc::{Entry, LinkId, Rendezvous, Update};
+use pith_ipc::{Entry, LinkId, PortId, Rendezvous, Update};
 
-use super::Side;
 use super::flows::{FlowKey, RuleId};
 use super::links::Links;
 use super::table::Change;
+use super::{Medium, Side};
 
 /// An entry was refused for want of room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -42,6 +42,7 @@ struct Resync {
     stale_adjacencies: HashSet<LinkId>,
     stale_ranges: HashSet<(Side, Ipv4Net)>,
     stale_homes: bool,
+    stale_listeners: bool,
     /// New entries that must wait for the stale ones to make room.
     waiting: HashMap<FlowKey, Entry>,
 }
@@ -95,7 +96,10 @@ impl Compiler {
                 self.resync.iter_mut().for_each(|resync| resync.stale_homes = false);
                 self.edit_links().set_homes(homes);
             }
-            Update::Listeners(_) => {}
+            Update::Listeners(listeners) => {
+                self.resync.iter_mut().for_each(|resync| resync.stale_listeners = false);
+                self.edit_links().set_listeners(listeners);
+            }
             Update::Port(port, state) => self.edit_links().set_port(*port, state.clone()),
             Update::Adjacency(link, adjacency) => {
                 if let Some(resync) = &mut self.resync {
@@ -117,6 +121,16 @@ impl Compiler {
             }
         }
         Ok(())
+    }
+
+    /// Says what carries a port that has no sockets.
+    pub(crate) fn set_medium(&mut self, port: PortId, medium: Medium) {
+        self.edit_links().set_medium(port, medium);
+    }
+
+    /// The ports and adjacencies, as last stated.
+    pub(crate) fn links(&self) -> &Links {
+        &self.links
     }
 
     /// The next change that every table must take.
@@ -150,6 +164,7 @@ impl Compiler {
 
     fn publish_links(&mut self) {
         if mem::take(&mut self.links_changed) {
+            Arc::make_mut(&mut self.links).derive();
             self.changes.push_back(Change::Links(Arc::clone(&self.links)));
         }
     }
@@ -223,6 +238,7 @@ impl Compiler {
             stale_adjacencies: self.links.adjacency_keys().collect(),
             stale_ranges: self.links.range_keys().collect(),
             stale_homes: true,
+            stale_listeners: true,
             waiting: HashMap::new(),
         });
     }
@@ -242,6 +258,9 @@ impl Compiler {
         }
         if resync.stale_homes {
             self.edit_links().set_homes(&[]);
+        }
+        if resync.stale_listeners {
+            self.edit_links().set_listeners(&[]);
         }
         resync.waiting.iter().try_for_each(|(key, entry)| self.set(*key, entry))
     }

@@ -14,6 +14,8 @@ use super::{Ingress, Side, Table};
 pub struct Outputs<'a> {
     links: slice::Iter<'a, LinkId>,
     arrival: Option<LinkId>,
+    /// Other links that get none, sorted.
+    barred: &'a [LinkId],
     /// What [`LinkId::REGISTER`] stands for, if it is an output.
     register: Option<LinkId>,
 }
@@ -23,7 +25,10 @@ impl Iterator for Outputs<'_> {
 
     #[inline]
     fn next(&mut self) -> Option<LinkId> {
-        let listed = self.links.by_ref().copied().find(|link| Some(*link) != self.arrival);
+        let listed =
+            self.links.by_ref().copied().find(|link| {
+                Some(*link) != self.arrival && self.barred.binary_search(link).is_err()
+            });
         listed.or_else(|| self.register.take())
     }
 }
@@ -87,7 +92,7 @@ impl Table {
         Verdict {
             meter: entry.meter.filter(|_| taken.is_ok()),
             signals: entry.watch || in_register || self.concerns_pim(entry, ingress, source),
-            outputs: taken.and_then(|taken| self.outputs(entry, taken, group)),
+            outputs: taken.and_then(|taken| self.outputs(entry, taken, ingress, group)),
             version,
         }
     }
@@ -102,22 +107,25 @@ impl Table {
     ) -> Result<(&Entry, u32), Counter> {
         let side = self.links().side(ingress);
         let range = self.links().range(side, group);
-        match (range.and_then(|range| range.select(group)), ingress) {
-            (Some(root), _) => self.root(side, root).ok_or(Counter::NoEntry),
+        match range.and_then(|range| range.select(group)) {
+            Some(root) => self.root(side, root).ok_or(Counter::NoEntry),
             // A source-specific range needs no RP.
-            (None, _) if side == Side::Pim && range.is_some() => Err(Counter::NoEntry),
-            (None, Ingress::Port { port, .. }) => Err(match self.acts_for(port, source) {
+            None if side == Side::Pim && range.is_some() => Err(Counter::NoEntry),
+            None => Err(match self.acts_for(ingress, source) {
                 Some(true) => Counter::NoCore,
                 Some(false) => Counter::NotDesignated,
                 None => Counter::NoEntry,
             }),
-            (None, _) => Err(Counter::NoEntry),
         }
     }
 
-    /// If `source` is a local sender of `port`, whether this router is designated there.
-    fn acts_for(&self, port: PortId, source: Ipv4Addr) -> Option<bool> {
-        let port = self.links().port(port)?;
+    /// If `source` is a local sender where it arrived, whether this router acts for it.
+    fn acts_for(&self, ingress: Ingress, source: Ipv4Addr) -> Option<bool> {
+        let port = match ingress {
+            Ingress::Port { port, .. } | Ingress::Peer { port, .. } => self.links().port(port)?,
+            Ingress::Host { .. } => return Some(true),
+            Ingress::Decapsulated | Ingress::Register { .. } => return None,
+        };
         port.subnets.iter().any(|subnet| subnet.contains(&source)).then_some(port.designated)
     }
 
@@ -129,26 +137,28 @@ impl Table {
         source: Ipv4Addr,
         unaccepted: Counter,
     ) -> Result<Taken<'a>, Counter> {
-        let Ingress::Port { port, from } = ingress else {
+        let Some((port, arrival)) = self.links().landing(ingress) else {
             if entry.senders == Senders::Register && self.is_reflection(entry, source) {
                 return Err(Counter::Reflected);
             }
             return entry.decapsulate.then_some(Taken::Outputs(None)).ok_or(Counter::NotCore);
         };
-        let arrival = self.links().arrival(port, from);
-        let (accepted, on_tree) =
-            (entry.accept.binary_search(&arrival).is_ok(), Taken::Outputs(Some(arrival)));
+        let (accepted, on_tree) = (accepts(entry, ingress, arrival), Taken::Outputs(Some(arrival)));
         if accepted && entry.senders != Senders::Register {
             return Ok(on_tree);
         }
-        match (&entry.senders, self.acts_for(port, source)) {
+        match (&entry.senders, self.acts_for(ingress, source)) {
             (Senders::Register, Some(true)) => Ok(Taken::Registered(arrival)),
             (Senders::Register, Some(false)) => Ok(on_tree),
             (_, None) if accepted && self.is_reflection(entry, source) => Err(Counter::Reflected),
             _ if accepted => Ok(on_tree),
             (Senders::Drop, _) | (_, None) => Err(unaccepted),
             (_, Some(false)) => Err(Counter::NotDesignated),
-            _ if entry.carried.binary_search(&port).is_ok() => Err(Counter::CarriedElsewhere),
+            _ if entry.carried.binary_search(&port).is_ok()
+                && ingress != (Ingress::Host { port }) =>
+            {
+                Err(Counter::CarriedElsewhere)
+            }
             (Senders::Forward, _) => Ok(on_tree),
             (Senders::Tunnel(link), _) => Ok(Taken::Tunnelled(link)),
         }
@@ -166,26 +176,34 @@ impl Table {
     /// Whether a datagram on a PIM port may call for an Assert or for Registers.
     #[inline]
     fn concerns_pim(&self, entry: &Entry, ingress: Ingress, source: Ipv4Addr) -> bool {
-        let (Ingress::Port { port, from }, Side::Pim) = (ingress, self.links().side(ingress))
-        else {
+        if self.links().side(ingress) != Side::Pim {
             return false;
+        }
+        let Some((_, arrival)) = self.links().landing(ingress) else { return false };
+        let neighbours = match ingress {
+            Ingress::Peer { port, .. } => self.links().media().members(port),
+            _ => slice::from_ref(&arrival),
         };
-        let arrival = self.links().arrival(port, from);
-        let has = |links: &[LinkId]| links.binary_search(&arrival).is_ok();
-        (!has(&entry.accept) && has(&entry.outputs))
+        let is_output = |link| entry.outputs.binary_search(link).is_ok();
+        (!accepts(entry, ingress, arrival) && neighbours.iter().any(is_output))
             || (matches!(entry.senders, Senders::Register | Senders::Tunnel(_))
-                && self.acts_for(port, source).is_some())
+                && self.acts_for(ingress, source).is_some())
     }
 
     #[inline]
     fn outputs<'a>(
-        &self,
+        &'a self,
         entry: &'a Entry,
         taken: Taken<'a>,
+        ingress: Ingress,
         group: Ipv4Addr,
     ) -> Result<Outputs<'a>, Counter> {
         let outputs = match (&entry.switch, &taken) {
-            (Some((link, outputs)), Taken::Outputs(Some(arrival))) if link == arrival => outputs,
+            (Some((link, outputs)), Taken::Outputs(Some(arrival)))
+                if covers(*link, ingress, *arrival) =>
+            {
+                outputs
+            }
             _ => &entry.outputs,
         };
         let listed = outputs.strip_suffix(&[LinkId::REGISTER]);
@@ -199,7 +217,14 @@ impl Table {
             }
         };
         let register = if to_rp { self.register_link(group) } else { None };
-        let outputs = Outputs { links: links.iter(), arrival, register };
+        let barred = match ingress {
+            // Under PIM nothing goes back onto the subnet that it came from (RFC 2337, 4.3).
+            Ingress::Peer { port, .. } if self.links().side_of(port) == Side::Pim => {
+                self.links().media().members(port)
+            }
+            _ => &[],
+        };
+        let outputs = Outputs { links: links.iter(), arrival, barred, register };
         outputs.clone().next().map(|_| outputs).ok_or(Counter::NoOutputs)
     }
 
@@ -211,6 +236,18 @@ impl Table {
             _ => None,
         }
     }
+}
+
+/// Whether an entry lists the link of arrival or, for a VXLAN peer, its whole subnet.
+#[inline]
+fn accepts(entry: &Entry, ingress: Ingress, arrival: LinkId) -> bool {
+    let lists = |link| entry.accept.binary_search(&link).is_ok();
+    lists(arrival) || matches!(ingress, Ingress::Peer { port, .. } if lists(port.into()))
+}
+
+/// The same for one link.
+fn covers(link: LinkId, ingress: Ingress, arrival: LinkId) -> bool {
+    link == arrival || matches!(ingress, Ingress::Peer { port, .. } if link == port.into())
 }
 
 /// Whether what an entry does with an accepted datagram is the same for every source and group.

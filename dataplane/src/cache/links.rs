@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 use ipnet::Ipv4Net;
-use pith_ipc::{Adjacency, Home, LinkId, Mac, Port, PortId, Rendezvous};
+use pith_ipc::{Adjacency, Home, LinkId, Mac, Peer, Port, PortId, Rendezvous};
 
+use super::media::{Media, Medium};
 use super::prefixes::Prefixes;
 use super::{Ingress, Side};
 
@@ -23,6 +24,9 @@ pub struct Links {
     ranges: [Prefixes<Rendezvous>; 2],
     homes: Arc<Prefixes<Home>>,
     local_addresses: Arc<HashSet<Ipv4Addr>>,
+    /// What this machine's programs have joined, sorted.
+    listeners: Arc<[(PortId, Ipv4Addr)]>,
+    media: Media,
 }
 
 impl Links {
@@ -39,6 +43,56 @@ impl Links {
     /// Where a link that is not a port leads.
     pub fn adjacency(&self, link: LinkId) -> Option<&Adjacency> {
         self.adjacencies.get(&link)
+    }
+
+    /// The VLANs and the peers of logical subnets.
+    #[inline]
+    pub(crate) fn media(&self) -> &Media {
+        &self.media
+    }
+
+    pub(crate) fn vxlan_peers(&self) -> impl Iterator<Item = &Peer> {
+        self.adjacencies.values().filter_map(|adjacency| match adjacency {
+            Adjacency::Vxlan(peer) => Some(peer),
+            _ => None,
+        })
+    }
+
+    /// Whether a program on this machine has joined any group on `port`.
+    #[inline]
+    pub fn has_listeners(&self, port: PortId) -> bool {
+        self.listeners.binary_search_by_key(&port, |(port, _)| *port).is_ok()
+    }
+
+    /// Whether one has joined this group there.
+    pub fn listens(&self, port: PortId, group: Ipv4Addr) -> bool {
+        self.listeners.binary_search(&(port, group)).is_ok()
+    }
+
+    pub(super) fn set_listeners(&mut self, listeners: &[(PortId, Ipv4Addr)]) {
+        let mut sorted = listeners.to_vec();
+        sorted.sort_unstable();
+        self.listeners = sorted.into();
+    }
+
+    pub(super) fn set_medium(&mut self, port: PortId, medium: Medium) {
+        self.media.set_medium(port, medium);
+    }
+
+    /// Brings up to date all that follows from the ports and adjacencies.
+    pub(super) fn derive(&mut self) {
+        self.media.derive(&self.ports, &self.adjacencies);
+    }
+
+    /// The port and the link on which a datagram arrives, unless it comes out of a tunnel.
+    #[inline]
+    pub(super) fn landing(&self, ingress: Ingress) -> Option<(PortId, LinkId)> {
+        match ingress {
+            Ingress::Port { port, from } => Some((port, self.arrival(port, from))),
+            Ingress::Peer { port, link } => Some((port, link)),
+            Ingress::Host { port } => Some((port, port.into())),
+            Ingress::Decapsulated | Ingress::Register { .. } => None,
+        }
     }
 
     /// Whether any frame on `port` could arrive on a link other than the port's own.
@@ -63,7 +117,9 @@ impl Links {
     #[inline]
     pub(super) fn side(&self, ingress: Ingress) -> Side {
         match ingress {
-            Ingress::Port { port, .. } => self.side_of(port),
+            Ingress::Port { port, .. } | Ingress::Peer { port, .. } | Ingress::Host { port } => {
+                self.side_of(port)
+            }
             Ingress::Decapsulated => Side::Plain,
             Ingress::Register { .. } => Side::Pim,
         }

@@ -10,6 +10,7 @@ mod compiler;
 mod decision;
 mod flows;
 mod links;
+mod media;
 mod prefixes;
 mod table;
 #[cfg(test)]
@@ -22,6 +23,7 @@ pub(crate) use decision::is_plain;
 pub use decision::{Outputs, Verdict};
 pub(crate) use flows::{FlowKey, RuleId};
 pub(crate) use links::Links;
+pub(crate) use media::{Medium, Way};
 use pith_ipc::counters::Counter;
 use pith_ipc::{Adjacency, LinkId, Mac, Port, PortId, Update};
 pub use table::{Change, Table};
@@ -35,6 +37,19 @@ pub enum Ingress {
         port: PortId,
         /// The frame's source address, which tells peers apart.
         from: Mac,
+    },
+    /// From a peer on a logical subnet.
+    Peer {
+        /// The subnet.
+        port: PortId,
+        /// The peer.
+        link: LinkId,
+    },
+    /// From a program on this machine that sends on a logical subnet. No other router hears it, so
+    /// this one acts for it, designated or not.
+    Host {
+        /// The subnet.
+        port: PortId,
     },
     /// Out of an IP-in-IP tunnel that ends here.
     Decapsulated,

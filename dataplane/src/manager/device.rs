@@ -1,8 +1,8 @@
 //! Asking the kernel about network devices, and holding them in all-multicast mode.
 #![allow(unsafe_code)]
 
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::{fs, io, mem};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::{fs, io};
 
 use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
@@ -19,6 +19,8 @@ pub struct Device {
     pub mtu: u32,
     pub rx_queues: u32,
     pub tx_queues: u32,
+    /// Whether it is up and has carrier.
+    pub running: bool,
 }
 
 /// A packet socket that receives nothing. The kernel undoes what was asked through it when it
@@ -50,7 +52,27 @@ impl Devices {
             Ok([.., rx, tx, _, combined]) => (rx + combined, tx + combined),
             Err(_) => (queues_in_sysfs(name, "rx-"), queues_in_sysfs(name, "tx-")),
         };
-        Ok(Device { ifindex, mac, mtu, rx_queues: rx_queues.max(1), tx_queues: tx_queues.max(1) })
+        let flags = ask(libc::SIOCGIFFLAGS)?;
+        // SAFETY: likewise.
+        let running = i32::from(unsafe { flags.ifru_flags }) & libc::IFF_RUNNING != 0;
+        let (rx_queues, tx_queues) = (rx_queues.max(1), tx_queues.max(1));
+        Ok(Device { ifindex, mac, mtu, rx_queues, tx_queues, running })
+    }
+
+    /// The parent and the tag of one of the kernel's VLAN devices, if that parent is a device of
+    /// this namespace and no VLAN itself.
+    pub fn vlan(&self, name: &str) -> Option<(String, u16)> {
+        let list = fs::read_to_string("/proc/thread-self/net/vlan/config").ok()?;
+        list.lines().find_map(|line| {
+            let [own, tag, parent] = *Vec::from_iter(line.split('|').map(str::trim)) else {
+                return None;
+            };
+            let is_usable = own == name
+                && parent != name
+                && self.find(parent).is_ok()
+                && self.vlan(parent).is_none();
+            is_usable.then_some((parent.to_owned(), tag.parse().ok()?))
+        })
     }
 
     /// Whether a NIC takes VLAN tags off before XDP sees the frame.
@@ -86,22 +108,37 @@ impl Devices {
     fn ioctl(
         &self,
         name: &str,
-        request: libc::c_ulong,
+        command: libc::c_ulong,
         data: Option<&mut [u32; 9]>,
-    ) -> nix::Result<libc::__c_anonymous_ifr_ifru> {
-        // SAFETY: all zeros are a valid `ifreq`.
-        let mut argument: libc::ifreq = unsafe { mem::zeroed() };
-        if name.len() >= argument.ifr_name.len() {
-            return Err(Errno::ENAMETOOLONG);
-        }
-        argument.ifr_name.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from as _);
-        if let Some(data) = data {
-            argument.ifr_ifru.ifru_data = data.as_mut_ptr().cast();
-        }
-        // SAFETY: this module's requests write only to `argument` and to `data`.
-        Errno::result(unsafe { libc::ioctl(self.0.as_raw_fd(), request as _, &mut argument) })?;
-        Ok(argument.ifr_ifru)
+    ) -> nix::Result<Argument> {
+        let ifru_data = data.map_or(std::ptr::null_mut(), |data| data.as_mut_ptr().cast());
+        // SAFETY: this module's requests write only to their argument and to `data`.
+        Ok(unsafe { request(self.0.as_fd(), name, command, Argument { ifru_data })? }.ifr_ifru)
     }
+}
+
+/// What a request about a device takes or gives.
+pub type Argument = libc::__c_anonymous_ifr_ifru;
+
+/// Makes a request about the device of this name, and returns the answer.
+///
+/// # Safety
+///
+/// If the request takes a pointer, `argument` must hold one to what it reads and writes.
+pub unsafe fn request(
+    fd: BorrowedFd,
+    name: &str,
+    command: libc::c_ulong,
+    argument: Argument,
+) -> nix::Result<libc::ifreq> {
+    let mut request = libc::ifreq { ifr_name: [0; libc::IFNAMSIZ], ifr_ifru: argument };
+    if name.len() >= request.ifr_name.len() {
+        return Err(Errno::ENAMETOOLONG);
+    }
+    request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from as _);
+    // SAFETY: the kernel touches only `request`, and what the caller vouches for.
+    Errno::result(unsafe { libc::ioctl(fd.as_raw_fd(), command as _, &mut request) })?;
+    Ok(request)
 }
 
 /// For a driver that does not report its channels.

@@ -50,24 +50,28 @@ impl Conditions {
         let ability = |port: &PortId| *self.abilities.get(port.index())?;
         let output = |port| {
             let (ability, state) = (ability(port)?, self.links.port(*port)?);
-            (ability.takes_redirects && state.up)
+            (ability.takes_redirects && state.up && !self.links.has_listeners(*port))
                 .then_some((ability.ifindex, state.mtu.min(ability.largest)))
         };
         let Some(outputs) = sets.outputs.iter().map(output).collect::<Option<Vec<_>>>() else {
             kernel.disable(fanout);
             return Ok(());
         };
-        // Only a worker tells peers apart.
+        // Only a worker tells peers apart, or delivers to this machine's programs.
         let accept = sets
             .accept
             .iter()
-            .filter(|port| ability(port).is_some() && !self.links.has_peers(**port));
+            .filter(|port| ability(port).is_some() && !needs_worker(&self.links, **port));
         let mtu = outputs.iter().map(|(_, mtu)| *mtu).min().unwrap_or(0);
         let devices = outputs.iter().map(|(ifindex, _)| *ifindex);
         kernel
             .enable(fanout, accept.map(|port| port.0), devices, mtu)
             .inspect_err(|_| kernel.disable(fanout))
     }
+}
+
+fn needs_worker(links: &Links, port: PortId) -> bool {
+    links.has_peers(port) || links.has_listeners(port)
 }
 
 #[derive(Default)]
@@ -116,7 +120,10 @@ impl Fanouts {
 
     pub fn set_links(&mut self, kernel: &mut Offload, new: &Arc<Links>) -> Result<(), Error> {
         let old = std::mem::replace(&mut self.conditions.links, Arc::clone(new));
-        let same = |id| (old.port(id), old.has_peers(id)) == (new.port(id), new.has_peers(id));
+        let same = |id| {
+            let state = |links: &Links| (links.has_peers(id), links.has_listeners(id));
+            (old.port(id), state(&old)) == (new.port(id), state(new))
+        };
         let mut ports = (0..self.conditions.abilities.len() as u16).map(PortId);
         if ports.all(same) { Ok(()) } else { self.program_all(kernel) }
     }

@@ -7,12 +7,14 @@
 mod device;
 mod fanouts;
 mod host;
+mod logical;
 mod offload;
 mod plan;
 mod port;
 mod ports;
 mod redirect;
 mod steered;
+mod tap;
 mod thread;
 
 use std::os::fd::{AsFd, BorrowedFd};
@@ -25,15 +27,16 @@ use pith_ebpf::{Capacity, Steering};
 use pith_ipc::channel::{ChannelError, UpdateReceiver};
 use pith_ipc::description::{Description, PortDescription, WorkerDescription};
 use pith_ipc::session::{Server, Shared};
-use pith_ipc::{Meter, PortId, Update};
+use pith_ipc::{Meter, Update};
 
 use self::device::Devices;
+use self::logical::OpenConduit;
 use self::offload::Offloader;
 use self::port::Port;
 use self::ports::Ports;
 use self::redirect::RedirectTargets;
 use self::thread::WorkerThread;
-use crate::cache::Compiler;
+use crate::cache::{Compiler, Medium};
 use crate::worker::Upward;
 use crate::{Error, Settings, WorkerSettings};
 
@@ -61,7 +64,10 @@ pub fn run(settings: &Settings, stop: BorrowedFd) -> Result<(), Error> {
 
 struct Manager {
     offloader: Option<Offloader>,
+    _conduit: Option<OpenConduit>,
     ports: Ports,
+    /// Whether an update may have changed the VXLAN peers.
+    peers_changed: bool,
     compiler: Compiler,
     updates: UpdateReceiver,
     refused_updates: u64,
@@ -73,28 +79,55 @@ struct Manager {
 impl Manager {
     fn new(settings: &Settings) -> Result<Self, Error> {
         let server = Server::bind(&settings.run_dir)?;
-        let shared = Shared::create(settings.interfaces.len(), settings.workers.len())?;
-        let (steering, offloader) = load_program(settings, &shared)?;
         let devices = Devices::new().map_err(Error::doing("open a packet socket"))?;
-        let names = (0..).zip(&settings.interfaces);
-        let ports = Ports {
-            all: names.map(|(id, name)| Port::new(PortId(id), name.clone())).collect(),
-            workers: start_workers(settings, &devices, &shared)?,
+        let all = logical::plan(settings, &devices)?;
+        let shared = Shared::create(all.len(), settings.workers.len())?;
+        let (steering, offloader) = load_program(settings, &shared)?;
+        let mut compiler = Compiler::new(all.len(), settings.max_entries());
+        for port in all.iter().filter(|port| port.medium != Medium::Wire) {
+            compiler.set_medium(port.id, port.medium);
+        }
+        let mut ports = Ports {
+            workers: start_workers(settings, &all, &devices, &shared)?,
+            all,
+            hooking: false,
+            vlans: Vec::new(),
+            peers: Vec::new(),
             counters: shared.region.kernel_counters().clone(),
             steering,
             devices,
         };
-        let compiler = Compiler::new(settings.interfaces.len(), settings.max_entries());
+        let conduit = ports.open_conduit().inspect_err(|error| {
+            log::warn!("this machine's own programs cannot use routed multicast: {error}");
+        });
         let updates = UpdateReceiver::new(&shared.region);
-        Ok(Self { offloader, ports, compiler, updates, refused_updates: 0, shared, server })
+        Ok(Self {
+            offloader,
+            _conduit: conduit.ok(),
+            ports,
+            peers_changed: false,
+            compiler,
+            updates,
+            refused_updates: 0,
+            shared,
+            server,
+        })
     }
 
     fn serve(mut self, stop: BorrowedFd) -> Result<(), Error> {
         let tick = TICK * self.ports.all.len().div_ceil(PORTS_PER_TICK) as u32;
         let mut next_tick = Instant::now();
         loop {
-            let again = self.pump_updates();
+            let mut again = self.pump_updates();
+            if std::mem::take(&mut self.peers_changed) {
+                self.ports.follow_peers(self.compiler.links())?;
+            }
             let reopened = self.ports.reconcile()?;
+            for update in self.ports.helper_updates(self.compiler.links()) {
+                // Only an entry can be refused.
+                let _ = self.compiler.compile(&update);
+                again = Some(Duration::ZERO);
+            }
             if let Some(offloader) = &mut self.offloader
                 && (offloader.targets.changed() || reopened)
             {
@@ -182,6 +215,8 @@ impl Manager {
     }
 
     fn apply(&mut self, update: &Update) -> Result<(), String> {
+        self.peers_changed |=
+            matches!(update, Update::Adjacency(..) | Update::Port(..) | Update::SyncEnd);
         match update {
             Update::Port(port, state) => {
                 self.ports.notice(*port, state.as_ref().is_some_and(|state| state.pim))
@@ -201,6 +236,7 @@ impl Manager {
         let port = |port: &Port| PortDescription {
             name: port.name.clone(),
             problem: port.problem.clone(),
+            helper: port.helper,
         };
         let sockets = || self.ports.all.iter().flat_map(|port| &port.sockets);
         let worker = |(index, worker): (usize, &WorkerThread)| WorkerDescription {
@@ -214,7 +250,13 @@ impl Manager {
         };
         Description {
             pid: std::process::id(),
-            ports: self.ports.all.iter().map(port).collect(),
+            ports: self
+                .ports
+                .all
+                .iter()
+                .take_while(|port| !port.name.is_empty())
+                .map(port)
+                .collect(),
             workers: self.ports.workers.iter().enumerate().map(worker).collect(),
             entries: self.compiler.entries() as u64,
             refused_updates: self.refused_updates,
@@ -227,7 +269,7 @@ fn load_program(
     settings: &Settings,
     shared: &Shared,
 ) -> Result<(Steering, Option<Offloader>), Error> {
-    let ports = settings.interfaces.len() as u32;
+    let ports = shared.region.ports() as u32;
     if settings.offload {
         let room = Capacity { flows: settings.max_groups as u32, meters: Meter::COUNT as u32 };
         let meters = shared.region.kernel_meters().clone();
@@ -248,17 +290,17 @@ fn load_program(
 /// Starts each worker, with frames for the queues that it would have of the devices as they are.
 fn start_workers(
     settings: &Settings,
+    ports: &[Port],
     devices: &Devices,
     shared: &Shared,
 ) -> Result<Vec<WorkerThread>, Error> {
-    let found = settings.interfaces.iter().filter_map(|name| devices.find(name).ok());
+    let found = ports.iter().filter_map(|port| devices.find(&port.name).ok());
     let most_queues = found.map(|device| device.rx_queues).max().unwrap_or(1);
     let owners = plan::owners(&settings.workers.iter().collect::<Vec<_>>(), most_queues);
     let start = |(index, upward)| {
         let queues = owners.iter().filter(|owner| **owner == index).count().max(1) as u32;
-        let frames =
-            plan::frame_count(&settings.workers[index], settings.interfaces.len() as u32, queues);
-        WorkerThread::spawn(settings, index, frames, upward)
+        let frames = plan::frame_count(&settings.workers[index], plan::wires(ports), queues);
+        WorkerThread::spawn(settings, index, (ports.len(), frames), upward)
     };
     Upward::all(shared).into_iter().enumerate().map(start).collect()
 }

@@ -1,9 +1,11 @@
 //! Who gets what: queues among the workers, and a worker's frames among its ports.
 //!
-//! Every port has an equal part of a worker's frames, whether its device exists or not. So ports
+//! Every port with sockets has an equal part of a worker's frames, whether its device exists or not. So ports
 //! come and go without a change to any other's share.
 
+use super::port::Port;
 use crate::WorkerSettings;
+use crate::cache::Medium;
 
 /// Left to itself, a worker has no more frames than this unless its rings would get under
 /// [`LEAST_SHARE`]. The kernel keeps a record of every frame for every socket.
@@ -23,6 +25,11 @@ pub fn owners(workers: &[&WorkerSettings], queues: u32) -> Vec<usize> {
         lightest
     };
     (0..queues).map(|queue| claimant(queue).unwrap_or_else(&mut spread)).collect()
+}
+
+/// How many of the ports need frames.
+pub fn wires(ports: &[Port]) -> u32 {
+    ports.iter().filter(|port| port.medium == Medium::Wire).count().max(1) as u32
 }
 
 /// The frames for a worker with `ports` ports and up to `queues` queues on each.

@@ -1,13 +1,16 @@
-//! One configured port, as the manager knows it: how far it is open, and what the kernel counted.
+//! One port, as the manager knows it: how far it is open, and what the kernel counted.
 
 use std::time::{Duration, Instant};
 
-use pith_ebpf::{Attachment, Steering, Tally};
+use pith_ebpf::{Attachment, Hooked, Steering, Tally};
 use pith_ipc::PortId;
 use pith_ipc::counters::{Counter, Counters};
 use pith_ipc::description::SocketDescription;
 
 use super::device::Device;
+use super::tap::Tap;
+use crate::Vlan;
+use crate::cache::Medium;
 use crate::rings::xsk::{Drops, Handle};
 
 /// The wait after a first failure to open. It doubles each time, up to [`RECHECK`].
@@ -37,7 +40,17 @@ pub struct OpenSocket {
 #[derive(Debug)]
 pub struct Port {
     pub id: PortId,
+    /// Empty in a helper's place that is vacant.
     pub name: String,
+    pub medium: Medium,
+    /// Whether it only carries other ports.
+    pub helper: bool,
+    /// For a VLAN whose device is ours to make, what that is to be, and the device.
+    pub own: Option<Vlan>,
+    pub tap: Option<Tap>,
+    /// The device of a VLAN or a subnet, while it is in use.
+    pub logical: Option<Device>,
+    pub hooks: Vec<Hooked>,
     /// Whether the control plane runs PIM on it.
     pub pim: bool,
     pub attached: Option<Attached>,
@@ -53,7 +66,7 @@ pub struct Port {
 
 type Field = fn(&Tally) -> u64;
 
-const TALLIED: [(Counter, Field); 12] = [
+const TALLIED: [(Counter, Field); 13] = [
     (Counter::Offloaded, |tally| tally.offloaded),
     (Counter::RxPackets, |tally| tally.offloaded),
     (Counter::RxBytes, |tally| tally.rx_bytes),
@@ -66,6 +79,7 @@ const TALLIED: [(Counter, Field); 12] = [
     (Counter::FrameTooLong, |tally| tally.frame_too_long),
     (Counter::ControlToKernel, |tally| tally.control_to_kernel),
     (Counter::FragmentsToKernel, |tally| tally.fragments_to_kernel),
+    (Counter::NotAPeer, |tally| tally.not_a_peer),
 ];
 
 impl Port {
@@ -73,6 +87,12 @@ impl Port {
         Self {
             id,
             name,
+            medium: Medium::Wire,
+            helper: false,
+            own: None,
+            tap: None,
+            logical: None,
+            hooks: Vec::new(),
             pim: false,
             attached: None,
             sockets: Vec::new(),
@@ -81,6 +101,10 @@ impl Port {
             failures: 0,
             tallied: [0; TALLIED.len()],
         }
+    }
+
+    pub fn into_helper(self) -> Self {
+        Self { helper: true, ..self }
     }
 
     /// Records how a look at the device ended, and plans the next.

@@ -8,16 +8,18 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pith_ebpf::{MAX_QUEUES, Role, Steering};
-use pith_ipc::PortId;
+use pith_ebpf::{MAX_QUEUES, Nature, Role, Steering};
 use pith_ipc::counters::{Counter, Counters};
 use pith_ipc::description::{SocketDescription, SocketMode};
+
+use pith_ipc::{Peer, PortId};
 
 use super::device::{Device, Devices};
 use super::plan;
 use super::port::{Attached, OpenSocket, Port};
 use super::steered::Steered;
 use super::thread::WorkerThread;
+use crate::cache::Medium;
 use crate::frames::HEADROOM;
 use crate::packet::ETHERNET;
 use crate::rings::xsk::{Drops, Socket};
@@ -45,6 +47,11 @@ pub struct Ports {
     pub devices: Devices,
     /// The block for what the kernel counts.
     pub counters: Counters,
+    /// Whether the conduit is open, so that the devices get their hooks.
+    pub hooking: bool,
+    /// The VLANs, and the peers with whether their subnets speak PIM, as the program was last told.
+    pub vlans: Vec<(u32, u16, u32)>,
+    pub peers: Vec<(Peer, bool)>,
 }
 
 impl Ports {
@@ -52,7 +59,9 @@ impl Ports {
     pub fn reconcile(&mut self) -> Result<bool, Error> {
         self.workers.iter_mut().try_for_each(WorkerThread::return_frames)?;
         let (start, mut changed) = (Instant::now(), false);
-        for index in 0..self.all.len() {
+        // Helpers first, since VLANs wait for them.
+        let configured = self.all.partition_point(|port| !port.helper);
+        for index in (configured..self.all.len()).chain(0..configured) {
             if self.all[index].due > start || start.elapsed() > ROUND {
                 continue;
             }
@@ -67,7 +76,11 @@ impl Ports {
                 Err(Setback::Fatal(error)) => return Err(error),
             };
             self.all[index].conclude(problem);
-            changed |= self.serving(index) != before;
+            if self.serving(index) != before {
+                changed = true;
+                let vlans: Vec<_> = self.vlans_of(self.all[index].id).map(|vlan| vlan.id).collect();
+                vlans.iter().for_each(|vlan| self.all[vlan.index()].due = start);
+            }
         }
         Ok(changed)
     }
@@ -81,12 +94,28 @@ impl Ports {
         }
     }
 
-    fn tell_program(&mut self, index: usize) -> Result<(), pith_ebpf::Error> {
-        let Port { id, pim, attached: Some(Attached { device, .. }), .. } = self.all[index] else {
+    pub(super) fn tell_program(&mut self, index: usize) -> Result<(), pith_ebpf::Error> {
+        let port = &self.all[index];
+        let Some(device) = port.attached.as_ref().map(|on| on.device).or(port.logical) else {
             return Ok(());
         };
+        self.steering.set_port(device.ifindex, Role { mac: device.mac, ..self.role(index) })
+    }
+
+    /// What the program is to know of a port, but for its Ethernet address.
+    pub(super) fn role(&self, index: usize) -> Role {
+        let port = &self.all[index];
+        let nature = match port.medium {
+            Medium::Wire if port.helper => Nature::Helper,
+            Medium::Wire => Nature::Wire,
+            Medium::Subnet => Nature::Subnet,
+            Medium::Vlan { .. } if port.own.is_none() => Nature::KernelVlan,
+            Medium::Vlan { trunk, tag } => {
+                Nature::OwnVlan(self.serving(trunk.index()).map_or(0, |it| it.ifindex), tag)
+            }
+        };
         let registers = self.all.iter().any(|port| port.pim);
-        self.steering.set_port(device.ifindex, Role { id: id.0, mac: device.mac, pim, registers })
+        Role { id: port.id.0, mac: [0; 6], pim: port.pim, registers, nature }
     }
 
     /// The device of a port that is open.
@@ -96,6 +125,11 @@ impl Ports {
     }
 
     fn look_at(&mut self, index: usize) -> Result<(), Setback> {
+        if self.all[index].name.is_empty() {
+            return Ok(());
+        } else if self.all[index].medium != Medium::Wire {
+            return self.look_at_logical(index).map_err(Setback::Problem);
+        }
         let found = self.devices.find(&self.all[index].name);
         let identity = |device: &Device| (device.ifindex, device.rx_queues, device.tx_queues);
         let known = self.all[index].attached.as_ref().map(|attached| attached.device);
@@ -113,6 +147,7 @@ impl Ports {
         self.all[index].attached.iter_mut().for_each(|attached| attached.device = device);
         let known = self.tell_program(index);
         known.map_err(|error| Setback::Problem(format!("cannot steer the device: {error}")))?;
+        self.hook(index).map_err(Setback::Problem)?;
         if !self.all[index].sockets.is_empty() {
             return Ok(());
         }
@@ -145,7 +180,7 @@ impl Ports {
                  (`ethtool -L {name} combined N`)"
             );
         }
-        if self.devices.strips_vlan_tags(name) {
+        if !self.all[index].helper && self.devices.strips_vlan_tags(name) {
             log::warn!(
                 "{name}: the NIC strips VLAN tags, so any tagged multicast will be taken for \
                  untagged: run `ethtool -K {name} rxvlan off`"
@@ -194,7 +229,7 @@ impl Ports {
             let WorkerThread { ref settings, frames, .. } = self.workers[worker];
             let longest = settings.frame_size - HEADROOM as u32;
             let (rx_share, tx_share) =
-                plan::shares(settings, frames, self.all.len() as u32, own.len() as u32);
+                plan::shares(settings, frames, plan::wires(&self.all), own.len() as u32);
             let mut queues = Vec::new();
             for (queue, _) in own {
                 let socket = self.open_socket(index, worker, queue)?;
@@ -276,8 +311,9 @@ impl Ports {
         plan::owners(&Vec::from_iter(self.workers.iter().map(|worker| &worker.settings)), queues)
     }
 
-    fn close(&mut self, index: usize) -> Result<(), Error> {
+    pub(super) fn close(&mut self, index: usize) -> Result<(), Error> {
         self.close_sockets(index)?;
+        self.all[index].hooks.clear();
         if let Some(Attached { device, .. }) = self.all[index].attached.take() {
             self.steering.remove_port(device.ifindex);
             // Fails only if the device has gone.

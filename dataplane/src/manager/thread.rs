@@ -35,10 +35,15 @@ pub struct WorkerThread {
 }
 
 impl WorkerThread {
-    /// Starts the worker at place `index` in `all`, with `frames` frames and no open port.
-    pub fn spawn(all: &Settings, index: usize, frames: u32, upward: Upward) -> Result<Self, Error> {
+    /// Starts the worker at place `index` in `all`, with `frames` frames and `ports` closed ports.
+    pub fn spawn(
+        all: &Settings,
+        index: usize,
+        (ports, frames): (usize, u32),
+        upward: Upward,
+    ) -> Result<Self, Error> {
         let settings = all.workers[index].clone();
-        let (rank, ports) = ((index, all.workers.len()), all.interfaces.len());
+        let rank = (index, all.workers.len());
         let mailbox = Arc::new(Mailbox::new(rank.1 > 1).map_err(Error::doing("make an eventfd"))?);
         let (own, own_mailbox, entries) =
             (settings.clone(), Arc::clone(&mailbox), all.max_entries());

@@ -11,7 +11,8 @@ pub fn sum(bytes: &[u8]) -> u16 {
     fold(words.iter().map(value).sum::<u64>() + value(&last)).swap_bytes()
 }
 
-fn fold(sum: u64) -> u16 {
+/// Reduces a one's complement sum to 16 bits.
+pub fn fold(sum: u64) -> u16 {
     sum.checked_sub(1).map_or(0, |less| (less % 0xffff) as u16 + 1)
 }
 

@@ -6,6 +6,7 @@
 //! for any datagram and can say what is wrong with it.
 
 mod checksum;
+pub mod envelope;
 mod fragment;
 pub mod tunnel;
 #[cfg(target_arch = "x86_64")]
@@ -119,6 +120,10 @@ pub enum Kind {
     Data,
     /// Decapsulation.
     Tunnelled,
+    /// One of the port's VLANs.
+    Tagged,
+    /// A logical subnet.
+    Vxlan,
 }
 
 /// Routers never forward 224.0.0.0/24 (RFC 5771, 4).
@@ -142,14 +147,28 @@ pub fn classify(frame: &[u8]) -> Result<Kind, Counter> {
             && packet.get(header.len()..).is_some_and(tunnel::is_data_register)
     };
     match header.protocol() {
+        _ if ethernet.ends_with(&envelope::ETHERTYPE_VLAN) => Ok(Kind::Tagged),
         _ if !ethernet.ends_with(&ETHERTYPE_IPV4) => Err(Counter::Malformed),
         IGMP => Ok(Kind::Control),
         _ if is_routable_group(header.destination()) => Ok(Kind::Data),
         PIM if header.is_fragment() || is_register() => Ok(Kind::Tunnelled),
         IP_IN_IP => Ok(Kind::Tunnelled),
         CBT | PIM => Ok(Kind::Control),
+        UDP => Ok(Kind::Vxlan),
         _ => Err(Counter::Malformed),
     }
+}
+
+/// A frame's source address.
+#[inline]
+pub fn sender(frame: &[u8]) -> Mac {
+    Mac(load(frame, 6))
+}
+
+/// A frame's destination address.
+#[inline]
+pub fn addressee(frame: &[u8]) -> Mac {
+    Mac(load(frame, 0))
 }
 
 /// A datagram that is ready to be copied.
@@ -183,12 +202,13 @@ pub fn prepare(frame: &mut [u8]) -> Result<(Prepared, bool), Counter> {
     if !is_routable_source(header.source()) {
         return Err(Counter::BadSource);
     }
-    if header.ttl() <= 1 {
-        return Err(Counter::TtlExpired);
-    }
     let completed = header.protocol() == UDP
         && !header.is_fragment()
         && checksum::complete_udp(&header.0[12..], &mut packet[header.len()..header.total()]);
+    // Only now, because a program on this machine may still get it.
+    if header.ttl() <= 1 {
+        return Err(Counter::TtlExpired);
+    }
     rewrite(frame, header.destination());
     let addresses = u64::from_le_bytes(load(&header.0, 12));
     Ok((Prepared { len: (ETHERNET + header.total()) as u32, addresses }, completed))

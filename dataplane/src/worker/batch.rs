@@ -7,9 +7,10 @@ use pith_ipc::counters::Counter;
 use pith_ipc::{Mac, PortId};
 
 use super::Worker;
+use super::egress::Origin;
 use crate::cache::{Ingress, RuleId, Side};
 use crate::frames::Frame;
-use crate::packet::{self, ETHERNET, Header, Kind, Prepared, tunnel};
+use crate::packet;
 use crate::rings::Rings;
 use crate::settings::MAX_BATCH;
 
@@ -58,6 +59,9 @@ impl<R: Rings> Worker<R> {
 
         let side = self.table.links().side_of(port);
         let count = self.prepare_batch(port, side, count);
+        if self.table.links().has_listeners(port) {
+            self.egress.deliver(&self.batch.frames[..count], port, self.table.links());
+        }
         let Batch { addresses, homes, rules, .. } = &mut *self.batch;
         self.table.look_up(side, &addresses[..count], homes, &mut rules[..count]);
         let mut next = 0;
@@ -103,8 +107,7 @@ impl<R: Rings> Worker<R> {
     fn forward_run(&mut self, port: PortId, start: usize, end: usize) -> usize {
         let Batch { frames, addresses, rules, .. } = &*self.batch;
         let (length, from) = if self.table.links().has_peers(port) {
-            let head = self.egress.pool.frames.head(frames[start]);
-            (1, Mac(std::array::from_fn(|at| head[6 + at])))
+            (1, packet::sender(self.egress.pool.frames.head(frames[start])))
         } else if self.table.is_uniform(rules[start], port) {
             (leading(&rules[start..end]), Mac::default())
         } else {
@@ -115,70 +118,17 @@ impl<R: Rings> Worker<R> {
         let verdict = self.table.judge(rules[start], ingress, source, group);
         self.upward.report(&verdict, (port, ingress), (source, group), length);
         match verdict.outputs {
-            Ok(outputs) => self.egress.replicate(run, outputs, port, self.table.links()),
+            Ok(outputs) => self.egress.replicate(
+                run,
+                outputs,
+                Origin { port, tunnelled: false },
+                self.table.links(),
+            ),
             Err(reason) => {
                 self.upward.count(port, reason, length);
                 self.egress.pool.release(run);
             }
         }
         length
-    }
-
-    /// Takes any frame that is not a plain datagram. Unless it returns one, the frame is gone.
-    #[cold]
-    #[inline(never)]
-    fn examine(&mut self, port: PortId, frame: Frame) -> Option<Prepared> {
-        let bytes = self.egress.pool.frames.packet(frame);
-        let result = match packet::classify(bytes) {
-            Ok(Kind::Data) => self.prepare(port, frame).map(Some),
-            Ok(Kind::Tunnelled) => self.decapsulate(port, frame).map(|()| None),
-            Ok(Kind::Control) => self.upward.send(port, &bytes[ETHERNET..]).map(|()| {
-                self.egress.pool.release(&[frame]);
-                None
-            }),
-            Err(reason) => Err(reason),
-        };
-        result.unwrap_or_else(|reason| {
-            self.upward.count(port, reason, 1);
-            self.egress.pool.release(&[frame]);
-            None
-        })
-    }
-
-    fn prepare(&mut self, port: PortId, frame: Frame) -> Result<Prepared, Counter> {
-        let (datagram, completed) = packet::prepare(self.egress.pool.frames.packet(frame))?;
-        self.upward.count(port, Counter::ChecksumsCompleted, completed.into());
-        Ok(datagram)
-    }
-
-    /// Forwards the datagram inside a tunnel packet, once that is whole. On success, the frame is
-    /// gone.
-    fn decapsulate(&mut self, port: PortId, mut frame: Frame) -> Result<(), Counter> {
-        let memory = &mut self.egress.pool.frames;
-        let outer = Header::parse(&memory.packet(frame)[ETHERNET..])?;
-        let (buffer, payload) = (&mut memory.buffer(frame)[ETHERNET..], outer.len()..outer.total());
-        let length = if outer.is_fragment() {
-            let Some(whole) = self.reassembly.add(port, &outer, &buffer[payload])? else {
-                self.egress.pool.release(&[frame]);
-                return Ok(());
-            };
-            let inner = tunnel::unwrap(&outer, whole)?;
-            buffer.get_mut(..inner.len()).ok_or(Counter::FrameTooLong)?.copy_from_slice(inner);
-            inner.len()
-        } else {
-            let length = tunnel::unwrap(&outer, &buffer[payload.clone()])?.len();
-            buffer.copy_within(payload.end - length..payload.end, 0);
-            length
-        };
-        frame.len = (ETHERNET + length) as u32;
-
-        let inner = self.prepare(port, frame)?;
-        let (ingress, (source, group)) = (tunnel::ingress(&outer), packet::split(inner.addresses));
-        let verdict = self.table.verdict(ingress, source, group);
-        self.upward.report(&verdict, (port, ingress), (source, group), 1);
-        let run = [Frame { index: frame.index, len: inner.len }];
-        self.egress.replicate(&run, verdict.outputs?, port, self.table.links());
-        self.upward.count(port, Counter::Decapsulated, 1);
-        Ok(())
     }
 }

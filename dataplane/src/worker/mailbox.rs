@@ -1,4 +1,5 @@
-//! How other threads reach a worker: changes from the manager, and frames from other workers.
+//! How other threads reach a worker: changes from the manager, and frames from other workers
+//! and from the kernel.
 //!
 //! Both queues are bounded and lock-free. A sender wakes the worker only if it sleeps: the worker
 //! says so before it looks at the queues a last time, and a sender looks after it has pushed.
@@ -18,14 +19,25 @@ const CHANGES: usize = 8192;
 /// The frames that other workers may have on their way to this one.
 const PARCELS: usize = 2048;
 const PARCELS_PER_STEP: usize = 256;
-const LONGEST_FRAME: usize = 4096;
+pub const LONGEST_FRAME: usize = 4096;
+
+/// What a worker is to do with a frame from another thread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Errand {
+    /// Send it as it is.
+    Send,
+    /// Take it as having arrived.
+    Receive,
+    /// Take it as sent by a program on this machine.
+    Originate,
+}
 
 /// One worker's queues.
 #[derive(Debug)]
 pub struct Mailbox {
     changes: ArrayQueue<Change>,
-    /// Frames to send, by copy, since each worker's rings take only its own memory.
-    parcels: ArrayQueue<(PortId, Vec<u8>)>,
+    /// Frames, by copy, since each worker's rings take only its own memory.
+    parcels: ArrayQueue<(Errand, PortId, Vec<u8>)>,
     /// The buffers that are not in `parcels`.
     wrappers: ArrayQueue<Vec<u8>>,
     asleep: AtomicBool,
@@ -35,9 +47,9 @@ pub struct Mailbox {
 }
 
 impl Mailbox {
-    /// An empty mailbox. Only one that is `shared` takes frames from other workers.
+    /// An empty mailbox. One that is `shared` has room for the frames of other workers.
     pub fn new(shared: bool) -> io::Result<Self> {
-        let parcels = if shared { PARCELS } else { 1 };
+        let parcels = if shared { PARCELS } else { PARCELS_PER_STEP };
         let wrappers = ArrayQueue::new(parcels);
         while wrappers.push(Vec::with_capacity(LONGEST_FRAME)).is_ok() {}
         Ok(Self {
@@ -79,10 +91,25 @@ impl Mailbox {
         for (frame, mut wrapper) in frames.iter().zip(std::iter::from_fn(|| self.wrappers.pop())) {
             wrapper.clear();
             wrapper.extend_from_slice(memory.packet(*frame));
-            sent += usize::from(self.parcels.push((port, wrapper)).is_ok());
+            sent += usize::from(self.parcels.push((Errand::Send, port, wrapper)).is_ok());
         }
         self.wake();
         sent
+    }
+
+    /// Queues a copy of one frame, and says whether there was room.
+    pub(crate) fn send_parcel(&self, errand: Errand, port: PortId, frame: &[u8]) -> bool {
+        let Some(mut wrapper) = self.wrappers.pop() else { return false };
+        wrapper.clear();
+        wrapper.extend_from_slice(frame);
+        let sent = self.parcels.push((errand, port, wrapper)).is_ok();
+        self.wake();
+        sent
+    }
+
+    #[inline]
+    pub(super) fn has_parcels(&self) -> bool {
+        !self.parcels.is_empty()
     }
 
     #[inline]
@@ -93,13 +120,13 @@ impl Mailbox {
 
     /// Gives some waiting frames to `send`, and returns how many.
     #[inline]
-    pub(super) fn take_parcels(&self, mut send: impl FnMut(PortId, &[u8])) -> usize {
+    pub(super) fn take_parcels(&self, mut send: impl FnMut(Errand, PortId, &[u8])) -> usize {
         let mut taken = 0;
         while taken < PARCELS_PER_STEP
             && !self.parcels.is_empty()
-            && let Some((port, wrapper)) = self.parcels.pop()
+            && let Some((errand, port, wrapper)) = self.parcels.pop()
         {
-            send(port, &wrapper);
+            send(errand, port, &wrapper);
             // There is a place for every wrapper.
             let _ = self.wrappers.push(wrapper);
             taken += 1;

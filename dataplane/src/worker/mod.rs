@@ -15,6 +15,7 @@ mod reassembly;
 mod signals;
 #[cfg(test)]
 mod tests;
+mod unwrapping;
 mod upward;
 mod wait;
 
@@ -27,12 +28,14 @@ use self::batch::Batch;
 use self::egress::Egress;
 pub use self::in_memory::InMemory;
 pub use self::mailbox::Mailbox;
+pub(crate) use self::mailbox::{Errand, LONGEST_FRAME};
 use self::pool::Pool;
 pub use self::port::Opening;
 use self::reassembly::Reassembly;
 pub use self::upward::Upward;
 pub(crate) use self::wait::{Job, serve};
 use crate::cache::{Change, Table};
+use crate::conduit::Conduit;
 use crate::frames::{Frame, Frames};
 use crate::rings::Rings;
 use crate::settings::MAX_BATCH;
@@ -102,6 +105,11 @@ impl<R: Rings> Worker<R> {
         self.egress.close(port)
     }
 
+    /// Gives it a way to this machine's programs.
+    pub(crate) fn set_conduit(&mut self, conduit: Conduit) {
+        self.egress.conduit = Some(conduit);
+    }
+
     /// Takes back the frames that were on rings which no longer exist.
     pub fn reclaim(&mut self, frames: &[Frame]) {
         self.egress.pool.release(frames);
@@ -127,7 +135,7 @@ impl<R: Rings> Worker<R> {
     /// Does one round of all that waits, and returns the number of frames that came.
     pub fn step(&mut self) -> usize {
         self.apply_changes();
-        let mut frames = self.mailbox.take_parcels(|port, frame| self.egress.relay(port, frame));
+        let mut frames = if self.mailbox.has_parcels() { self.run_errands() } else { 0 };
         for index in 0..self.queues.len() {
             let (port, place) = self.queues[index];
             frames += self.serve_queue(port, place);

@@ -10,9 +10,10 @@ use pith_ipc::{Mac, PortId};
 
 use super::Mailbox;
 use super::pool::Pool;
-use crate::cache::Links;
+use crate::cache::{Links, Medium};
 use crate::frames::{Frame, Frames};
-use crate::packet::ETHERNET;
+use crate::packet::envelope::{Envelope, TAG};
+use crate::packet::{self, ETHERNET};
 use crate::rings::Rings;
 
 /// This many staged frames leave without waiting for the end of the batch. In copy mode they are
@@ -65,6 +66,8 @@ pub struct Port<R> {
     mac: Mac,
     /// The longest frame that may leave, or zero while the port is down or closed.
     longest: usize,
+    /// The same, but zero too where an output needs more than a copy on this port's ring.
+    longest_plain: usize,
     frame_capacity: usize,
     /// A slot for each frame of the port's share, of which the first `staged` wait for a flush.
     stage: Box<[Frame]>,
@@ -84,6 +87,7 @@ impl<R: Rings> Port<R> {
             owner: None,
             mac: Mac::default(),
             longest: 0,
+            longest_plain: 0,
             frame_capacity: 0,
             stage: Box::default(),
             staged: 0,
@@ -111,10 +115,17 @@ impl<R: Rings> Port<R> {
         let state = links.port(self.id).filter(|state| state.up);
         self.mac = state.map_or(self.mac, |state| state.mac);
         self.longest = state.map_or(0, |up| self.frame_capacity.min(ETHERNET + up.mtu as usize));
+        let is_plain =
+            links.media().medium(self.id) == Medium::Wire && !links.has_listeners(self.id);
+        self.longest_plain = if is_plain { self.longest } else { 0 };
     }
 
     pub fn offered(&self) -> usize {
         self.queues.iter().map(|queue| queue.offered).sum()
+    }
+
+    pub fn mac(&self) -> Mac {
+        self.mac
     }
 
     /// The most frames that can be staged at once.
@@ -127,6 +138,17 @@ impl<R: Rings> Port<R> {
     #[inline]
     pub fn longest(&self) -> usize {
         self.longest
+    }
+
+    /// The longest frame for which a copy is all that there is to do.
+    #[inline]
+    pub fn longest_plain(&self) -> usize {
+        self.longest_plain
+    }
+
+    /// The longest frame that may leave with a tag, which the MTU does not count.
+    pub fn longest_tagged(&self) -> usize {
+        if self.longest == 0 { 0 } else { self.frame_capacity.min(self.longest + TAG) }
     }
 
     #[inline]
@@ -178,20 +200,57 @@ impl<R: Rings> Port<R> {
         }
     }
 
-    /// Stages a frame made of `parts`, with the port's own source address.
-    pub fn send_bytes(&mut self, parts: &[&[u8]], pool: &mut Pool) {
-        let len: usize = parts.iter().map(|part| part.len()).sum();
-        if len > self.longest {
-            return self
-                .count(if self.longest == 0 { Counter::PortDown } else { Counter::TooBig }, 1);
+    /// Stages the datagrams of `run`, which must fit, each in `envelope`. Returns those staged.
+    pub fn send_enveloped<'a>(
+        &mut self,
+        run: &'a [Frame],
+        envelope: &Envelope,
+        pool: &mut Pool,
+    ) -> &'a [Frame] {
+        let admitted = self.admit(run.len(), pool);
+        let (blanks, memory) = pool.take(admitted);
+        for ((slot, blank), frame) in self.stage[self.staged..].iter_mut().zip(blanks).zip(run) {
+            let to = packet::addressee(memory.head(*frame));
+            *slot = memory.copy_behind(*frame, ETHERNET, *blank, envelope.len());
+            envelope.seal(memory.packet(*slot), to);
         }
-        let (&[blank], memory) = pool.take(1) else { return self.count(Counter::NoFreeFrame, 1) };
+        let staged = blanks.len();
+        self.staged += staged;
+        self.count(Counter::NoFreeFrame, admitted - staged);
+        if self.staged >= EAGER_FLUSH {
+            self.flush(pool);
+        }
+        &run[..staged]
+    }
+
+    /// Stages a frame made of `parts`, once `finish` has seen it, and says whether it could.
+    pub fn send_bytes(
+        &mut self,
+        parts: &[&[u8]],
+        pool: &mut Pool,
+        finish: impl FnOnce(&mut [u8]),
+    ) -> bool {
+        let len: usize = parts.iter().map(|part| part.len()).sum();
+        if len > self.longest_tagged() {
+            self.count(if self.longest == 0 { Counter::PortDown } else { Counter::TooBig }, 1);
+            return false;
+        }
+        if self.admit(1, pool) == 0 {
+            return false;
+        }
+        let (&[blank], memory) = pool.take(1) else {
+            self.count(Counter::NoFreeFrame, 1);
+            return false;
+        };
         let (buffer, mut written) = (memory.buffer(blank), 0);
         for part in parts {
             buffer[written..][..part.len()].copy_from_slice(part);
             written += part.len();
         }
-        self.send_originals(&[Frame { index: blank.index, len: len as u32 }], pool);
+        finish(&mut buffer[..len]);
+        self.stage[self.staged] = Frame { index: blank.index, len: len as u32 };
+        self.staged += 1;
+        true
     }
 
     /// Sends what is staged, frees what has been sent, and says whether frames are still out.

@@ -73,7 +73,8 @@ impl Signals {
 impl From<crate::Ingress> for Arrival {
     fn from(ingress: crate::Ingress) -> Self {
         match ingress {
-            crate::Ingress::Port { port, .. } => Self::Port(port),
+            crate::Ingress::Port { port, .. } | crate::Ingress::Host { port } => Self::Port(port),
+            crate::Ingress::Peer { port, link } => Self::Peer(port, link),
             crate::Ingress::Decapsulated => Self::Tunnel,
             crate::Ingress::Register { from, to } => Self::Register { from, to },
         }

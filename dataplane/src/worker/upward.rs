@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use pith_ipc::channel::{FrameSender, SignalSender};
 use pith_ipc::counters::{Counter, Counters};
 use pith_ipc::session::Shared;
-use pith_ipc::{Meters, PortId, Signal};
+use pith_ipc::{LinkId, Meters, PortId, Signal};
 
 use super::signals::Signals;
 use crate::{Ingress, Verdict};
@@ -46,8 +46,17 @@ impl Upward {
     }
 
     /// Hands over the IP packet of a control frame.
-    pub(super) fn send(&mut self, port: PortId, packet: &[u8]) -> Result<(), Counter> {
-        self.control.send(port, packet).map_err(|_| Counter::ControlRingFull)?;
+    pub(super) fn send(
+        &mut self,
+        port: PortId,
+        peer: Option<LinkId>,
+        packet: &[u8],
+    ) -> Result<(), Counter> {
+        let sent = match peer {
+            Some(peer) => self.control.send_from(port, peer, packet),
+            None => self.control.send(port, packet),
+        };
+        sent.map_err(|_| Counter::ControlRingFull)?;
         self.count(port, Counter::ControlFrames, 1);
         self.unannounced = true;
         Ok(())

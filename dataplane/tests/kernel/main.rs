@@ -4,4 +4,6 @@ mod devices;
 mod forwarding;
 mod offload;
 mod rig;
+mod subnets;
 mod verdicts;
+mod vlans;

@@ -74,11 +74,8 @@ impl Plane {
     }
 
     pub fn announce_as(&mut self, port: u16, interface: &Interface, pim: bool) -> Result<()> {
-        let number = |file| -> Result<u32> {
-            let path = format!("/sys/class/net/{}/{file}", interface.name);
-            interface.node.run(|| Ok(std::fs::read_to_string(path)?.trim().parse()?))
-        };
-        let (ifindex, mtu, mac) = (number("ifindex")?, number("mtu")?, Mac(interface.mac));
+        let mtu = attribute(&interface.node, &interface.name, "mtu")?.parse()?;
+        let (ifindex, mac) = (ifindex(interface)?, Mac(interface.mac));
         let state = Port {
             ifindex,
             up: true,
@@ -174,21 +171,58 @@ impl Star {
     /// Sends datagrams of these sizes from one host, and checks that each of `to` gets them all,
     /// intact and in order.
     pub fn deliver(&self, from: usize, to: &[usize], sizes: &[usize]) -> Result<()> {
-        let members: Vec<_> =
-            to.iter().map(|host| self.hosts[*host].join(GROUP, UDP_PORT)).collect::<Result<_>>()?;
-        let sender = self.hosts[from].sender(8)?;
-        // Few enough at a time for any ring, however long the worker waits for a CPU.
-        for (round, sizes) in sizes.chunks(32).enumerate() {
-            let payloads = (round * 32..).zip(sizes).map(|(number, size)| payload(number, *size));
-            for payload in payloads.clone() {
-                sender.send_to(&payload, (GROUP, UDP_PORT))?;
-            }
-            for member in &members {
-                payloads.clone().try_for_each(|payload| expect(member, &payload))?;
-            }
-        }
-        Ok(())
+        deliver(&self.hosts[from], &Vec::from_iter(to.iter().map(|host| &self.hosts[*host])), sizes)
     }
+}
+
+/// As [`Star::deliver`], between any interfaces.
+pub fn deliver(from: &Interface, to: &[&Interface], sizes: &[usize]) -> Result<()> {
+    let members: Vec<_> =
+        to.iter().map(|host| host.join(GROUP, UDP_PORT)).collect::<Result<_>>()?;
+    let sender = from.sender(8)?;
+    sender.set_multicast_loop_v4(true)?;
+    // Few enough at a time for any ring, however long the worker waits for a CPU.
+    for (round, sizes) in sizes.chunks(32).enumerate() {
+        let payloads = (round * 32..).zip(sizes).map(|(number, size)| payload(number, *size));
+        for payload in payloads.clone() {
+            sender.send_to(&payload, (GROUP, UDP_PORT))?;
+        }
+        for member in &members {
+            payloads.clone().try_for_each(|payload| expect(member, &payload))?;
+        }
+    }
+    Ok(())
+}
+
+/// Checks that the kernels carry a datagram between two addresses.
+pub fn unicast(from: &Interface, to: &Interface) -> Result<()> {
+    let socket = to.node.run(|| Ok(UdpSocket::bind((to.address, 7))?))?;
+    socket.set_read_timeout(Some(pith_bench::lab::DEADLINE))?;
+    from.sender(1)?.send_to(b"unicast", (to.address, 7))?;
+    expect(&socket, b"unicast")
+}
+
+fn attribute(node: &Node, device: &str, file: &str) -> Result<String> {
+    let path = format!("/sys/class/net/{device}/{file}");
+    node.run(|| Ok(std::fs::read_to_string(path)?.trim().to_owned()))
+}
+
+pub fn ifindex(interface: &Interface) -> Result<u32> {
+    Ok(attribute(&interface.node, &interface.name, "ifindex")?.parse()?)
+}
+
+/// A device that the lab did not make.
+pub fn describe(node: &Node, name: &str, address: &str) -> Result<Interface> {
+    let own: ipnet::Ipv4Net = address.parse()?;
+    let mac = u64::from_str_radix(&attribute(node, name, "address")?.replace(':', ""), 16)?;
+    let [_, _, mac @ ..] = mac.to_be_bytes();
+    Ok(Interface {
+        node: node.clone(),
+        name: name.into(),
+        address: own.addr(),
+        subnet: own.trunc(),
+        mac,
+    })
 }
 
 pub fn payload(number: usize, size: usize) -> Vec<u8> {

@@ -9,11 +9,11 @@ use pith_bench::lab::Lab;
 use pith_dataplane::WorkerSettings;
 use pith_dataplane::rings::xsk::Umem;
 use pith_ebpf::Verdict::{Drop, Pass, Redirect};
-use pith_ebpf::{Gauge, Role, Steering, Tally, Verdict};
+use pith_ebpf::{Gauge, Nature, Role, Steering, Tally, Verdict};
 
 const LOOPBACK: u32 = 1;
 const OUR_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
-const ROLE: Role = Role { id: 0, mac: OUR_MAC, pim: true, registers: true };
+const ROLE: Role = Role { id: 0, mac: OUR_MAC, pim: true, registers: true, nature: Nature::Wire };
 const US: [u8; 4] = [10, 0, 0, 1];
 const OTHER: [u8; 4] = [10, 9, 9, 9];
 const GROUP: [u8; 4] = [239, 1, 1, 1];

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::bare::BareLoop;
 use super::nics::{self, Priority};
-use super::{Rig, Undo};
+use super::{Rig, Undo, vxlan};
 use crate::benchmarks::{Contender, GROUP};
 use crate::lab::Router;
 use crate::xdp::Program;
@@ -69,6 +69,9 @@ fn pith(rig: &Rig<'_>, offload: bool) -> Result<Replicator> {
     for cable in &rig.cables {
         config = config.interface(&cable.router, "protocol = 'none'");
     }
+    if !rig.peers.is_empty() {
+        config = config.toml(&rig.subnet_table());
+    }
     let config = config
         .static_route(&GROUP.to_string(), rig.ingress(), &rig.outputs())
         .toml(&format!("[dataplane]\noffload = {offload}"))
@@ -86,8 +89,12 @@ fn bridge(rig: &Rig<'_>) -> Result<Replicator> {
     // This exists only while the kernel has bridge netfilter.
     let _ = node.sysctl("net.bridge.bridge-nf-call-iptables", 0);
     let mut script = String::from("ip link set dev br0 up\n");
-    for cable in &rig.cables {
-        script += &format!("ip link set dev {} master br0\n", cable.router);
+    if !rig.peers.is_empty() {
+        node.sh(&rig.subnet_script())?;
+        undo.push(Undo(node.clone(), format!("ip link del {}", vxlan::DEVICE)));
+    }
+    for port in [ingress].into_iter().chain(rig.outputs()) {
+        script += &format!("ip link set dev {port} master br0\n");
     }
     script += &format!("bridge link set dev {ingress} learning off\n");
     for output in rig.outputs() {

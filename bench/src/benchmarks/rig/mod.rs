@@ -14,6 +14,7 @@ mod comparison;
 mod contenders;
 mod nics;
 mod saturation;
+pub mod vxlan;
 
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
@@ -41,6 +42,8 @@ pub struct Rig<'a> {
     pub options: &'a Options,
     /// The ingress, then the outputs.
     cables: Vec<Cable>,
+    /// The VXLAN peers behind the outputs, if the copies are for those.
+    peers: Vec<String>,
     _loans: Vec<nics::Loan>,
     tester: Node,
     router: Node,
@@ -88,7 +91,17 @@ impl<'a> Rig<'a> {
             let generator = Generator::open(&cables[0].tester, 0, !options.nics.is_empty())?;
             Ok((generator, sinks.collect::<Result<_>>()?))
         })?;
-        Ok(Self { generator, sinks, options, cables, _loans: loans, tester, router, lab })
+        Ok(Self {
+            generator,
+            sinks,
+            options,
+            cables,
+            peers: Vec::new(),
+            _loans: loans,
+            tester,
+            router,
+            lab,
+        })
     }
 
     /// Says what the rig is made of.
@@ -110,7 +123,10 @@ impl<'a> Rig<'a> {
             // Attaching XDP takes some NICs' links down for a while.
             self.tester.wait_for_carrier(&self.cables[0].tester)?;
             let since = self.offer(&probe)?.1;
-            ensure!(since.iter().all(|frames| *frames <= 1), "duplicates: {since:?}");
+            ensure!(
+                since.iter().all(|frames| *frames <= self.copies_per_sink()),
+                "duplicates: {since:?}"
+            );
             Ok(self.counts()?.iter().zip(&before).all(|(now, before)| now > before))
         })?;
         Ok(running)
@@ -118,11 +134,12 @@ impl<'a> Rig<'a> {
 
     /// Keeps the contender busy with frames of `size`, and measures for the options' duration.
     pub fn saturate(&mut self, size: usize) -> Result<Throughput> {
+        let copies = self.copies_per_sink();
         let Self { generator, sinks, options, tester, .. } = self;
         tester.run(|| {
             pin(Pid::from_raw(0), options.generator_cpu)?;
             let window = options.nics.is_empty().then_some(saturation::VETH_WINDOW);
-            saturation::measure(generator, sinks, size, options.duration, window)
+            saturation::measure(generator, (sinks, copies), size, options.duration, window)
         })
     }
 
@@ -140,6 +157,10 @@ impl<'a> Rig<'a> {
         }
     }
 
+    fn copies_per_sink(&self) -> u64 {
+        (self.peers.len() / self.sinks.len()).max(1) as u64
+    }
+
     fn counts(&self) -> Result<Vec<u64>> {
         counts(&self.sinks)
     }
@@ -149,7 +170,10 @@ impl<'a> Rig<'a> {
     }
 
     fn outputs(&self) -> Vec<&str> {
-        self.cables[1..].iter().map(|cable| cable.router.as_str()).collect()
+        match self.peers.is_empty() {
+            true => self.cables[1..].iter().map(|cable| cable.router.as_str()).collect(),
+            false => vec![vxlan::DEVICE],
+        }
     }
 }
 

@@ -33,16 +33,17 @@ pub struct Throughput {
     pub headroom: f64,
 }
 
+/// Each sink gets `copies` of every frame.
 pub(super) fn measure(
     generator: &mut Generator,
-    sinks: &[CountingSink],
+    (sinks, copies): (&[CountingSink], u64),
     size: usize,
     duration: Duration,
     window: Option<u64>,
 ) -> Result<Throughput> {
     let sink = sinks.last().context("there is no sink")?;
-    let (first, limit) = (sink.frames()?, window.unwrap_or(u64::MAX));
-    let mut window = Window { sink, limit, gone: 0, seen: first, held: Duration::ZERO };
+    let (first, limit) = (sink.frames()? / copies, window.unwrap_or(u64::MAX));
+    let mut window = Window { sink, copies, limit, gone: 0, seen: first, held: Duration::ZERO };
     // The sinks' total at the end of the warm-up, and at the end of the run.
     let (start, mut readings) = (Instant::now(), Vec::new());
     let sent = generator.run_while(&Load { size, ..Load::new(group()?) }, |accepted| {
@@ -56,7 +57,7 @@ pub(super) fn measure(
     else {
         anyhow::bail!("a sink could not be read");
     };
-    let undelivered = 1.0 - (sink.frames()? - first) as f64 / sent.sent as f64;
+    let undelivered = 1.0 - (sink.frames()? / copies - first) as f64 / sent.sent as f64;
     Ok(Throughput {
         copies: (after - before) as f64 / (to - from).as_secs_f64(),
         headroom: window.held.as_secs_f64() / sent.seconds + undelivered,
@@ -65,6 +66,7 @@ pub(super) fn measure(
 
 struct Window<'a> {
     sink: &'a CountingSink,
+    copies: u64,
     limit: u64,
     /// The frames that had left the window at the last look, and the sink's count then.
     gone: u64,
@@ -80,7 +82,7 @@ impl Window<'_> {
     fn wait_for_room(&mut self, accepted: u64) -> Result<()> {
         let start = Instant::now();
         while self.is_full(accepted) {
-            let seen = self.sink.frames()?;
+            let seen = self.sink.frames()? / self.copies;
             self.gone += seen - std::mem::replace(&mut self.seen, seen);
             if start.elapsed() >= WRITE_OFF {
                 self.gone = accepted;
