@@ -104,3 +104,20 @@ pub fn unwrap_frame(frame: &[u8], protocol: Protocol) -> Packet {
         ..Packet::on_link(protocol, PORT, source, destination, payload)
     }
 }
+
+/// An address beneath the logical subnet.
+pub const fn underlay(host: u8) -> Ipv4Addr {
+    Ipv4Addr::new(198, 51, 100, host)
+}
+
+/// The LAN as a logical subnet, on which we are host 5 and the peers are hosts 1 to 4.
+pub fn subnet() -> crate::lis::Settings {
+    crate::lis::Settings {
+        address: ipnet::Ipv4Net::new_assert(lan(5), 24),
+        vni: 7,
+        local: underlay(5),
+        peers: (1..=4).map(underlay).collect(),
+        mtu: None,
+        circuit: crate::lis::Circuit::Dedicated,
+    }
+}

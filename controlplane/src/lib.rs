@@ -13,6 +13,7 @@ pub mod daemon;
 #[cfg(test)]
 mod fixtures;
 pub mod igmp;
+pub mod lis;
 pub mod network;
 mod packet;
 pub mod pim;

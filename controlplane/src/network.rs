@@ -6,6 +6,9 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 use pith_ipc::{Mac, PortId};
 
+use crate::lis::{Subnets, Way};
+use crate::settings::Interface;
+
 /// The device behind a configured interface.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Device {
@@ -80,6 +83,12 @@ impl From<PortId> for Link {
     }
 }
 
+impl From<Neighbor> for Link {
+    fn from(Neighbor { port, address }: Neighbor) -> Self {
+        Self { port, peer: Some(address) }
+    }
+}
+
 /// Every prefix that contains `prefix`, longest first.
 pub fn covering(prefix: Ipv4Net) -> impl Iterator<Item = Ipv4Net> {
     std::iter::successors(Some(prefix), Ipv4Net::supernet)
@@ -105,6 +114,8 @@ pub enum Change {
     Route(Table, Ipv4Net, Vec<Path>),
     /// A neighbour's Ethernet address was learned, or found to be unknown.
     Mac(Neighbor, Option<Mac>),
+    /// The way to the underlay address of a peer on a logical subnet.
+    Underlay(Ipv4Addr, Option<Way>),
 }
 
 /// The sum of all changes so far.
@@ -116,9 +127,16 @@ pub struct Network {
     macs: BTreeMap<Neighbor, Mac>,
     /// Neighbours that BFD has found dead, whatever the routes still say.
     failed: BTreeSet<Neighbor>,
+    /// The logical subnets and their peers.
+    pub subnets: Subnets,
 }
 
 impl Network {
+    /// Nothing yet, but the peers that `interfaces` name.
+    pub fn new(interfaces: &[Interface]) -> Self {
+        Self { subnets: Subnets::new(interfaces), ..Self::default() }
+    }
+
     /// Takes a change in.
     pub fn apply(&mut self, change: Change) {
         fn set<K: Ord, V>(map: &mut BTreeMap<K, V>, key: K, value: Option<V>) {
@@ -138,6 +156,7 @@ impl Network {
                 );
             }
             Change::Mac(neighbor, mac) => set(&mut self.macs, neighbor, mac),
+            Change::Underlay(remote, way) => self.subnets.set_way(remote, way),
         }
     }
 

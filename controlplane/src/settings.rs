@@ -7,7 +7,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
-use crate::{bfd, bootstrap, igmp, pim};
+use crate::{bfd, bootstrap, igmp, lis, pim};
 
 /// All that the control plane is told.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,6 +59,8 @@ pub struct Interface {
     pub igmp: igmp::Interface,
     /// BFD, if the routers on it are to be watched.
     pub bfd: Option<bfd::Settings>,
+    /// Its peers, if it is a logical subnet.
+    pub lis: Option<lis::Settings>,
 }
 
 impl Interface {
@@ -72,6 +74,7 @@ impl Interface {
             multicast: true,
             igmp: igmp::Interface::default(),
             bfd: None,
+            lis: None,
         }
     }
 }

@@ -192,3 +192,58 @@ pub struct Core {
     /// Seconds until a learned candidate expires.
     pub expires_in: Option<f64>,
 }
+
+/// A logical subnet.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Subnet {
+    /// Its interface's name.
+    pub name: String,
+    /// As that of an [`Interface`].
+    pub state: String,
+    /// `cbt` or `pim`.
+    pub protocol: String,
+    /// Our address inside it, with the prefix length.
+    pub address: String,
+    /// Its VXLAN network identifier.
+    pub vni: u32,
+    /// Our underlay address.
+    pub local: Ipv4Addr,
+    /// Its MTU.
+    pub mtu: Option<u32>,
+    /// What carries data: `dedicated` or `shared`.
+    pub circuit: String,
+    /// The underlay addresses of its other members.
+    pub peers: Vec<Ipv4Addr>,
+}
+
+/// Another member of a logical subnet.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Peer {
+    /// The subnet.
+    pub subnet: String,
+    /// Its underlay address.
+    pub peer: Ipv4Addr,
+    /// `resolved`, `unresolved` while the next hop does not answer ARP, or `no-route`.
+    pub state: String,
+    /// Its addresses inside the subnet, from which it has sent IGMP, PIM or CBT.
+    pub addresses: Vec<Ipv4Addr>,
+    /// The device towards it.
+    pub device: Option<String>,
+    /// The next hop there.
+    pub next_hop: Option<Ipv4Addr>,
+}
+
+/// The peers that get a copy of some traffic.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Circuit {
+    /// The subnet.
+    pub subnet: String,
+    /// `dedicated` or `shared`.
+    pub kind: String,
+    /// A bare address or a prefix; null is the control messages.
+    pub group: Option<String>,
+    /// A bare address or a prefix; null is any source.
+    pub source: Option<String>,
+    /// Their underlay addresses.
+    pub peers: Vec<Ipv4Addr>,
+}

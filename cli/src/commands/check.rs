@@ -23,6 +23,9 @@ pub fn run(file: &ConfigFile) -> anyhow::Result<()> {
     if controlplane.speaks(Routing::Pim) {
         parts.push(count(controlplane.pim.rps.len(), "configured RP"));
     }
+    if !dataplane.subnets.is_empty() {
+        parts.push(count(dataplane.subnets.len(), "logical subnet"));
+    }
     Ok(writeln!(io::stdout(), "{} is valid: {}", file.path.display(), parts.join(", "))?)
 }
 

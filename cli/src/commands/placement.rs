@@ -17,7 +17,10 @@ pub fn check(settings: &Settings) -> Result<Vec<String>> {
         addresses.extend(entry.address.and_then(|it| Some(it.as_sockaddr_in()?.ip())));
         devices.insert(entry.interface_name);
     }
-    let is_here = settings.interfaces.iter().all(|interface| devices.contains(&interface.name));
+    // A logical subnet's device and address come with the router.
+    let (subnets, ports): (Vec<_>, _) = settings.interfaces.iter().partition(|it| it.lis.is_some());
+    addresses.extend(subnets.iter().filter_map(|it| Some(it.lis.as_ref()?.address.addr())));
+    let is_here = ports.iter().all(|interface| devices.contains(&interface.name));
     let cores: BTreeSet<Ipv4Addr> = settings.cbt.possible_cores().collect();
     if cores.is_disjoint(&addresses) {
         let list = Vec::from_iter(cores.iter().map(Ipv4Addr::to_string)).join(", ");

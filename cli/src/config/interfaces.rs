@@ -28,7 +28,8 @@ const NAME: &str = "a device's name";
 /// Reads every interface, in the order of their ports.
 pub fn read(root: &Table<'_>, igmp: &igmp::Settings) -> Result<Vec<Interface>> {
     let tables = root.tables("interface", KEYS)?;
-    if !(1..=pith_ipc::MAX_PORTS).contains(&tables.len()) {
+    let least = usize::from(root.get("lis").is_none());
+    if !(least..=pith_ipc::MAX_PORTS).contains(&tables.len()) {
         let (most, found) = (pith_ipc::MAX_PORTS, tables.len());
         let problem = format!("expected 1 to {most} [[interface]] tables, found {found}");
         return Err(root.blame("interface", problem));
@@ -41,6 +42,10 @@ pub fn read(root: &Table<'_>, igmp: &igmp::Settings) -> Result<Vec<Interface>> {
             return Err(table.blame("name", format!("{name} is already configured at line {line}")));
         }
         interfaces.push(interface);
+    }
+    super::subnets::read(root, igmp, &mut interfaces)?;
+    if interfaces.is_empty() {
+        return Err(root.blame("lis", "expected a subnet, or an [[interface]]"));
     }
     Ok(interfaces)
 }
@@ -57,7 +62,8 @@ pub fn port(value: &Value<'_>, interfaces: &[Interface]) -> Result<PortId> {
     }
 }
 
-fn read_one(table: &Table<'_>, igmp: &igmp::Settings) -> Result<Interface> {
+/// Reads the keys that a logical subnet has too, and the rest if they are given.
+pub fn read_one(table: &Table<'_>, igmp: &igmp::Settings) -> Result<Interface> {
     let mut interface = Interface::new(device_name(&table.require("name", NAME)?)?);
     table.set("protocol", &mut interface.protocol, protocol)?;
     // RFC 2189, 4.1: preference 0 is what the elected DR announces.

@@ -8,6 +8,7 @@ mod originations;
 mod pim;
 mod routes;
 mod source;
+mod subnets;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -17,7 +18,8 @@ mod workers;
 
 use std::path::{Path, PathBuf};
 
-use pith_controlplane::settings::Settings;
+use pith_controlplane::settings::{Interface, Settings};
+use pith_ipc::PortId;
 
 pub use source::Error;
 use source::Source;
@@ -30,6 +32,7 @@ const KEYS: &[&str] = &[
     "workers_dir",
     "multicast_table",
     "interface",
+    "lis",
     "igmp",
     "cbt",
     "pim",
@@ -37,7 +40,7 @@ const KEYS: &[&str] = &[
     "dataplane",
 ];
 /// Keys that are set aside for features to come.
-const RESERVED: &[&str] = &["lis", "metrics"];
+const RESERVED: &[&str] = &["metrics"];
 const UNSUPPORTED: &str = "not supported by this release";
 /// What a socket's address leaves for the directory, beside `/controlplane.sock`.
 const MAX_RUN_DIR_BYTES: usize = 89;
@@ -58,9 +61,11 @@ impl Config {
 
         let igmp = igmp::read(&root)?;
         let interfaces = interfaces::read(&root, &igmp)?;
+        let is_subnet = |(port, it): (_, &Interface)| it.lis.is_some().then_some(port);
         let mut dataplane = pith_dataplane::Settings {
             run_dir: run_dir(&root, path)?,
             interfaces: interfaces.iter().map(|interface| interface.name.clone()).collect(),
+            subnets: (0..).map(PortId).zip(&interfaces).filter_map(is_subnet).collect(),
             ..Default::default()
         };
         dataplane.vlans = vlans::read(&root, &dataplane.interfaces)?;

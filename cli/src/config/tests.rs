@@ -3,7 +3,6 @@ use std::time::Duration;
 
 use pith_controlplane::settings::{OriginationKind, Routing};
 use pith_dataplane::Poll;
-use pith_ipc::PortId;
 
 use super::*;
 
@@ -111,12 +110,10 @@ fn an_error_names_file_line_key_and_expectation() {
         [[interface]];name = 'a' => 7: interface.name: a is already configured at line 1
         [[interface]];name = 'eth0:1' => 7: interface.name: expected a device's name
         [[interface]];multicast = true => 6: interface.name: missing; expected a device's name
-        [[lis]] => 6: lis: not supported by this release
         [[pim.rp]];groups = '232.1.0.0/16';address = '10.0.0.1' => 7: pim.rp.groups: 232.0.0.0/8 is source-specific
         [pim];spt_switch = 'later' => 7: pim.spt_switch: expected
         [pim.timers];register_probe_time = '30s' => 7: pim.timers.register_probe_time: expected less than half
         [pim.bootstrap];candidate_core = '10.0.0.1' => 7: pim.bootstrap.candidate_core:
-        [[lis]] => 6: lis: not supported by this release
         [metrics] => 6: metrics: not supported by this release
         [cbt];version = 1 => 7: cbt.version: expected a whole number from 2 to 3
         [cbt.core] => 6: cbt.core: expected [[cbt.core]], in double brackets
@@ -147,6 +144,40 @@ fn an_error_names_file_line_key_and_expectation() {
         &format!("multicast_table = 254\n{BASE}"),
         "1: multicast_table: expected a table of",
     );
+}
+
+#[test]
+fn a_logical_subnet_is_a_port_after_the_interfaces_or_alone() {
+    let lis = "[[lis]]\nname = 'c'\nprotocol = 'cbt'\naddress = '10.9.0.1/24'\nvni = 7
+               local = '192.0.2.1'\npeers = ['192.0.2.3', '192.0.2.1', '192.0.2.2']\n";
+    assert_eq!(load(&format!("{lis}{BASE}")).unwrap().dataplane.subnets, [PortId(2)]);
+    let subnet = load(lis).unwrap().controlplane.interfaces[0].lis.clone().unwrap();
+    assert_eq!(
+        format!("{} {:?}", subnet.address, subnet.peers),
+        "10.9.0.1/24 [192.0.2.2, 192.0.2.3]"
+    );
+    for (old, new, error) in [
+        ("'cbt'", "'none'", "3: lis.protocol: expected one of \"pim\", \"cbt\""),
+        ("'c'", "'a'", "2: lis.name: a is already configured"),
+        ("0.1/24", "0.1", "4: lis.address: expected this router's address inside"),
+        ("0.1/24", "0.0/24", "4: lis.address: expected this router's address inside"),
+        ("vni = 7", "vni = 16777216", "5: lis.vni: expected a whole number from 1 to 16777215"),
+        ("vni = 7", "", "1: lis.vni: missing"),
+        ("vni = 7", "vni = 7\ncircuit = 'shared'", "6: lis.circuit: is for PIM"),
+        (
+            "192.0.2.3",
+            "10.9.0.3",
+            "7: lis.peers: expected an underlay address, outside 10.9.0.0/24",
+        ),
+        ("192.0.2.3", "192.0.2.2", "7: lis.peers: expected no item to be listed twice"),
+        ("['192.0.2.3', '192.0.2.1', '192.0.2.2']", "[]", "7: lis.peers: expected at least one"),
+    ] {
+        assert_refused(&format!("{}{BASE}", lis.replace(old, new)), error);
+    }
+    let second = lis.replace("'c'", "'d'");
+    assert_refused(&format!("{lis}{second}"), "12: lis.vni: c already has VNI 7");
+    assert_refused(&format!("{lis}{}", second.replace("= 7", "= 8")), "11: lis.address: overlaps");
+    assert_refused("lis = []", "1: lis: expected");
 }
 
 #[test]

@@ -138,6 +138,6 @@ impl<'a> Value<'a> {
     }
 }
 
-fn is_unicast(address: Ipv4Addr) -> bool {
+pub fn is_unicast(address: Ipv4Addr) -> bool {
     matches!(address.octets()[0], 1..=126 | 128..=223)
 }

@@ -10,6 +10,7 @@ use crate::network::{Neighbor, Network};
 /// What an adjacency leads to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Hop {
+    /// On a logical subnet, by its underlay address.
     Peer(Neighbor),
     Tunnel(Ipv4Addr),
     Register(Ipv4Addr),
@@ -17,6 +18,11 @@ pub enum Hop {
 
 impl Hop {
     fn resolve(self, network: &Network) -> (Option<Neighbor>, Option<Adjacency>) {
+        if let Self::Peer(peer) = self
+            && let Some(peer) = network.subnets.adjacency(peer)
+        {
+            return (None, Some(Adjacency::Vxlan(peer)));
+        }
         let next = match self {
             Self::Peer(peer) => Some(peer),
             Self::Tunnel(remote) | Self::Register(remote) => network.unicast_hop(remote),

@@ -69,6 +69,11 @@ pub enum Senders {
 }
 
 impl Forwarding {
+    /// The outputs, and those of the switch.
+    pub fn all_outputs(&mut self) -> impl Iterator<Item = &mut BTreeSet<Link>> {
+        self.switch.iter_mut().map(|(_, outputs)| outputs).chain([&mut self.outputs])
+    }
+
     /// The workers' form, in which `number` has given each peer and tunnel its number.
     pub(super) fn into_entry(self, mut number: impl FnMut(Hop) -> Option<LinkId>) -> Entry {
         let mut id = |link: &Link| match link.peer {

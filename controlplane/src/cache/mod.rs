@@ -8,8 +8,9 @@
 mod adjacencies;
 mod forwarding;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
+use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 
 use hashbrown::HashSet;
@@ -18,6 +19,7 @@ use pith_ipc::{Entry, Home, Key, LinkId, Port, PortId, Rendezvous, Update};
 
 use self::adjacencies::{Adjacencies, Hop};
 pub use self::forwarding::{Forwarding, Senders, Side};
+use crate::cbt::scope::Groups;
 use crate::network::{Neighbor, Network};
 
 /// A part of the state that one update carries.
@@ -29,6 +31,7 @@ enum Item {
     Adjacency(LinkId),
     Rendezvous(Side, Ipv4Net),
     Homes,
+    Listeners,
     Entry(Key),
     SyncEnd,
 }
@@ -67,6 +70,7 @@ pub struct Cache {
     /// By side.
     rendezvous: [BTreeMap<Ipv4Net, Rendezvous>; 2],
     homes: Vec<(Ipv4Net, Home)>,
+    listeners: Vec<(PortId, Ipv4Addr)>,
     entries: BTreeMap<Key, Arc<Entry>>,
     /// The entries for which there is no room yet.
     overflow: BTreeMap<Key, Arc<Entry>>,
@@ -82,6 +86,39 @@ impl Cache {
     /// An empty cache for `capacity` entries.
     pub fn new(capacity: usize) -> Self {
         Self { capacity, ..Self::default() }
+    }
+
+    /// Gives the peers of the logical subnets the first links, for good: they send to us whether or
+    /// not an entry names them.
+    pub fn with_peers(mut self, network: &Network) -> Self {
+        for peer in network.subnets.peers() {
+            let numbered = self.adjacencies.number(network, Hop::Peer(*peer));
+            numbered.into_iter().for_each(|(link, _)| self.adjacencies.hold(link));
+        }
+        self
+    }
+
+    /// The entries in order, from the one that follows `after`.
+    pub fn entries(&self, after: Option<Key>) -> impl Iterator<Item = (Key, &Entry)> {
+        let entries = self.entries.range((after.map_or(Unbounded, Excluded), Unbounded));
+        entries.map(|(key, entry)| (*key, &**entry))
+    }
+
+    /// All the groups that have an entry.
+    pub fn groups(&self) -> BTreeSet<Groups> {
+        let groups = self.entries.keys().chain(self.overflow.keys()).filter_map(|key| match *key {
+            Key::Flow { group, .. } | Key::Pim { group, .. } => Some(Groups::Range(group)),
+            Key::Core(core) => Some(Groups::Core(core)),
+            Key::Rp(_) => None,
+        });
+        groups.collect()
+    }
+
+    pub fn set_listeners(&mut self, listeners: Vec<(PortId, Ipv4Addr)>) {
+        if listeners != self.listeners {
+            self.listeners = listeners;
+            self.backlog.push(Item::Listeners, true);
+        }
     }
 
     /// The entries in the cache, and those that wait for room.
@@ -220,7 +257,7 @@ impl Cache {
         let ranges = |side: Side| {
             self.rendezvous[side as usize].keys().map(move |it| Item::Rendezvous(side, *it))
         };
-        let items = [Item::SyncBegin, Item::LocalAddresses, Item::Homes]
+        let items = [Item::SyncBegin, Item::LocalAddresses, Item::Homes, Item::Listeners]
             .into_iter()
             .chain(self.adjacencies.links().map(Item::Adjacency))
             .chain(self.entries.keys().rev().copied().map(Item::Entry))
@@ -244,6 +281,7 @@ impl Cache {
                     update(range, self.rendezvous[side as usize].get(&range).cloned())
                 }
                 (Item::Homes, _) => Update::Homes(self.homes.clone()),
+                (Item::Listeners, _) => Update::Listeners(self.listeners.clone()),
                 (Item::Entry(key), held) => {
                     let entry = self.entries.get(&key).map(|entry| Entry::clone(entry));
                     if entry.is_some() && !held && self.installed >= self.capacity {

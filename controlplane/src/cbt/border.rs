@@ -21,9 +21,9 @@ impl Cbt {
         self.handle_routes(cx);
     }
 
-    /// Says whether the PIM side needs a group's traffic, which keeps us on its tree.
+    /// Says whether the PIM side or a program here needs a group, which keeps us on its tree.
     pub(crate) fn set_exported(&mut self, now: Time, group: Ipv4Addr, wanted: bool) {
-        self.set_members(now, NOWHERE.port, group, wanted);
+        self.set_members(now, NOWHERE, group, wanted);
     }
 
     /// Which core serves which groups.

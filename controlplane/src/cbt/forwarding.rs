@@ -16,12 +16,12 @@ use crate::network::Link;
 use crate::settings::Version;
 
 impl Cbt {
-    /// The entries for exactly these groups, by source. `filter` gives a port's source filter.
+    /// The entries for exactly these groups, by source. `filter` gives a link's source filter.
     pub fn forwarding(
         &self,
         cx: Context,
         groups: Groups,
-        filter: impl Fn(PortId) -> Option<Filter>,
+        filter: impl Fn(Link) -> Option<Filter>,
     ) -> Vec<(Ipv4Net, Forwarding)> {
         let core = self.core_of(groups);
         let off_tree = match core {
@@ -42,7 +42,7 @@ impl Cbt {
                 .iter()
                 .filter(|child| child.origin == Origin::Members && child.is_active());
             let filters: Vec<(Link, Filter)> =
-                members.filter_map(|child| Some((child.link, filter(child.link.port)?))).collect();
+                members.filter_map(|child| Some((child.link, filter(child.link)?))).collect();
             let filtered =
                 filters.iter().flat_map(|(_, Filter::Include(list) | Filter::Exclude(list))| list);
             let sources: BTreeSet<Ipv4Net> =

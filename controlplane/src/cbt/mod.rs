@@ -190,14 +190,14 @@ impl Cbt {
         cbt
     }
 
-    /// Says whether `port` has members of `group`.
-    pub fn set_members(&mut self, now: Time, port: PortId, group: Ipv4Addr, present: bool) {
+    /// Says whether `link` has members of `group`.
+    pub fn set_members(&mut self, now: Time, link: Link, group: Ipv4Addr, present: bool) {
         let children = &mut self.forest.plant(group.into()).children;
-        let is_it = |child: &Child| child.origin == Origin::Members && child.link.port == port;
+        let is_it = |child: &Child| child.origin == Origin::Members && child.link == link;
         if !present {
             children.retain(|child| !is_it(child));
         } else if !children.iter().any(is_it) {
-            push_exact(children, Child::new(now, port.into(), ANY, Origin::Members, Wish::Receive));
+            push_exact(children, Child::new(now, link, ANY, Origin::Members, Wish::Receive));
         }
     }
 

@@ -25,6 +25,8 @@ pub struct Port {
     pub mtu: usize,
     pub speaks_cbt: bool,
     pub multicast: bool,
+    /// A logical subnet, which has hosts although it has no multicast.
+    pub is_subnet: bool,
     /// Its subnet has room for one other router and no more.
     pub point_to_point: bool,
     pub election: Option<Election>,
@@ -48,7 +50,8 @@ impl Cbt {
             address: device.address().unwrap_or(Ipv4Addr::UNSPECIFIED),
             mtu: device.mtu as usize,
             speaks_cbt: interface.protocol == Routing::Cbt && device.address().is_some(),
-            multicast: interface.multicast && device.multicast,
+            multicast: interface.multicast && device.multicast && interface.lis.is_none(),
+            is_subnet: interface.lis.is_some(),
             point_to_point: matches!(device.addresses[..], [only] if only.subnet.prefix_len() >= 30),
             election: None,
             designated: false,
@@ -80,7 +83,7 @@ impl Cbt {
 
     /// Says whether IGMP has designated us for a port, which decides where there is no election.
     pub fn set_querier(&mut self, id: PortId, querier: bool) {
-        if self.ports.get(&id).is_some_and(|port| !port.speaks_cbt) {
+        if self.ports.get(&id).is_some_and(|port| !port.speaks_cbt || port.is_subnet) {
             self.set_designated(id, querier);
         }
     }
@@ -89,7 +92,9 @@ impl Cbt {
         if let Some(port) = self.ports.get_mut(&id).filter(|port| port.designated != designated) {
             port.designated = designated;
             self.events.push_back(Event::Designated(id));
-            self.forest.mark_dirty(self.forest.on_link(id.into()).collect::<Vec<_>>());
+            for link in self.forest.links_of_port(id) {
+                self.forest.mark_dirty(self.forest.on_link(link).collect::<Vec<_>>());
+            }
         }
     }
 

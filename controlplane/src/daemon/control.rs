@@ -47,6 +47,12 @@ pub enum Topic {
     Rps,
     /// A list of [`status::Border`](crate::status::Border).
     Borders,
+    /// A list of [`status::Subnet`](crate::status::Subnet).
+    Subnets,
+    /// A list of [`status::Peer`](crate::status::Peer).
+    Peers,
+    /// A list of [`status::Circuit`](crate::status::Circuit).
+    Circuits,
     /// A map from each counter's name to its value.
     Counters,
 }
@@ -157,6 +163,11 @@ fn serve(client: &UnixStream, mailbox: &Mailbox) -> io::Result<()> {
         Topic::Cores => reply(client, &ask(mailbox, |it| it.router.cores(it.now()))?),
         Topic::Rps => reply(client, &ask(mailbox, |it| it.router.rps(it.now()))?),
         Topic::Borders => reply(client, &ask(mailbox, |it| it.router.borders())?),
+        Topic::Subnets => reply(client, &ask(mailbox, |it| it.router.subnets())?),
+        Topic::Peers => reply(client, &ask(mailbox, |it| it.router.peers())?),
+        Topic::Circuits => {
+            reply(client, &ask_in_pages(mailbox, |it, after| it.router.circuits_page(after, PAGE))?)
+        }
         Topic::Counters => {
             let counters = |it: &Daemon| -> BTreeMap<_, _> {
                 let longest_turn =

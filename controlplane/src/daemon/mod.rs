@@ -12,6 +12,7 @@ mod error;
 mod event;
 mod ip;
 mod kernel;
+mod listeners;
 mod mail;
 mod privileges;
 mod session;
@@ -27,6 +28,7 @@ use std::time::{Duration, Instant};
 
 use log::{info, warn};
 use mio::{Events, Poll};
+use pith_ipc::LinkId;
 use pith_ipc::session::{Client, Lock};
 
 use crate::network::Change;
@@ -52,6 +54,8 @@ const UPDATES_PER_TURN: usize = 4096;
 const BACK_PRESSURE: Duration = Duration::from_millis(1);
 /// Between the chores: well within the 15 s for which the kernel at least trusts a neighbour.
 const CHORE_INTERVAL: Duration = Duration::from_secs(3);
+/// From the kernel's own report until its groups are read, so that a burst is read once.
+const LISTING_DELAY: Duration = Duration::from_millis(10);
 /// The longest that the last quits and flushes may take.
 const FAREWELL: Duration = Duration::from_secs(2);
 /// A farewell that has sent nothing for this long has nothing left to send.
@@ -69,6 +73,7 @@ pub fn run(settings: &Settings, stop: BorrowedFd<'_>) -> Result<(), Error> {
         daemon.wait(&mut events)?;
         daemon.turn()?;
     }
+    daemon.kernel.take().into_iter().for_each(Kernel::close);
     info!("stopped");
     Ok(())
 }
@@ -94,6 +99,8 @@ struct Daemon {
     /// When the output that the last turn left over is to be taken up.
     resume: Time,
     next_chores: Time,
+    /// When to read what programs have joined.
+    next_listing: Time,
     last_sent: Time,
     stopping_since: Option<Time>,
 }
@@ -122,6 +129,7 @@ impl Daemon {
             longest_turn: Duration::ZERO,
             resume: Time::ZERO,
             next_chores: Time::ZERO,
+            next_listing: Time::NEVER,
             last_sent: Time::ZERO,
             stopping_since: None,
         })
@@ -142,6 +150,7 @@ impl Daemon {
         let now = self.now();
         let deadlines = [
             self.router.poll_timeout(),
+            Some(self.next_listing),
             (!self.ready.is_empty()).then_some(now),
             self.stopping_since.map(|_| now + BACK_PRESSURE),
         ];
@@ -194,9 +203,9 @@ impl Daemon {
                 let Self { session: Some(session), router, tally, .. } = self else {
                     return Ok(false);
                 };
-                let more = session.receive(Share::TURN, |packet| {
+                let more = session.receive(Share::TURN, |peer, packet| {
                     tally.count(Event::ReceivedFromWorkers);
-                    deliver(router, tally, now, packet);
+                    deliver(router, tally, now, peer, packet);
                 });
                 let signal = |signal| router.handle_signal(now, signal);
                 return Ok(session.receive_signals(Share::TURN, signal) || more);
@@ -215,7 +224,10 @@ impl Daemon {
             share.spend(packet.iter().flatten().map(|packet| packet.payload.len()).sum());
             if let Some(packet) = packet.transpose() {
                 self.tally.count(Event::ReceivedFromKernel);
-                deliver(&mut self.router, &mut self.tally, now, packet);
+                deliver(&mut self.router, &mut self.tally, now, None, packet);
+            } else {
+                // The kernel's own report: a program may have joined or left.
+                self.next_listing = self.next_listing.min(now + LISTING_DELAY);
             }
         }
         true
@@ -243,6 +255,7 @@ impl Daemon {
         for change in &changes {
             if let Change::Device(port, device) = change {
                 self.sockets.set_device(*port, device.as_ref(), self.poll.registry());
+                self.next_listing = now;
             }
         }
         self.router.handle_changes(now, changes);
@@ -260,7 +273,7 @@ impl Daemon {
         self.attach(client)?;
         // What waits in the rings may be hours old, and is no longer what its senders want.
         if let Some(session) = &mut self.session {
-            session.receive(Share::BACKLOG, |_| self.tally.count(Event::StaleFrame));
+            session.receive(Share::BACKLOG, |_, _| self.tally.count(Event::StaleFrame));
             session.receive_signals(Share::BACKLOG, drop);
         }
         Ok(())
@@ -323,6 +336,11 @@ impl Daemon {
             self.next_chores = now + CHORE_INTERVAL;
             self.sockets.retry(self.poll.registry());
         }
+        if now >= self.next_listing {
+            self.next_listing = now + CHORE_INTERVAL;
+            let port = |ifindex| self.sockets.port(ifindex);
+            self.router.set_listeners(now, listeners::read(self.settings.igmp.ssm_range, port));
+        }
         let Some(kernel) = &self.kernel else { return };
         while let Some(neighbor) = self.router.poll_resolve() {
             kernel.resolve(Resolve::Also(neighbor));
@@ -337,10 +355,12 @@ fn deliver(
     router: &mut Router,
     tally: &mut Tally<Event>,
     now: Time,
+    peer: Option<LinkId>,
     packet: Result<Packet, Event>,
 ) {
-    match packet {
-        Ok(packet) => router.handle_packet(now, packet),
-        Err(fault) => tally.count(fault),
+    match (packet, peer) {
+        (Ok(packet), Some(peer)) => router.handle_peer_packet(now, peer, packet),
+        (Ok(packet), None) => router.handle_packet(now, packet),
+        (Err(fault), _) => tally.count(fault),
     }
 }

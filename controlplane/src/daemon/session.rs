@@ -11,7 +11,7 @@ use mio::unix::SourceFd;
 use pith_ipc::channel::{ChannelError, FrameReceiver, SignalReceiver, UpdateSender};
 use pith_ipc::ring::RingError;
 use pith_ipc::session::{Client, SessionError};
-use pith_ipc::{Meter, Signal, Update};
+use pith_ipc::{LinkId, Meter, Signal, Update};
 
 use super::event::Event;
 use super::mail::{Mail, Mailbox};
@@ -108,16 +108,20 @@ impl Session {
     }
 
     /// Takes a share of frames from each worker, and says whether any may be left.
-    pub fn receive(&mut self, share: Share, mut take: impl FnMut(Result<Packet, Event>)) -> bool {
+    pub fn receive(
+        &mut self,
+        share: Share,
+        mut take: impl FnMut(Option<LinkId>, Result<Packet, Event>),
+    ) -> bool {
         self.client.shared.frames_bell.clear();
         let mut more = false;
         'workers: for ring in &mut self.frames {
             let mut share = share;
             while share.remains() {
-                match ring.receive() {
-                    Ok(Some((port, bytes))) => {
-                        share.spend(bytes.len());
-                        take(ip::parse(Some(port), bytes));
+                match ring.receive_from() {
+                    Ok(Some(frame)) => {
+                        share.spend(frame.packet.len());
+                        take(frame.peer, ip::parse(Some(frame.port), frame.packet));
                     }
                     Ok(None) => continue 'workers,
                     Err(_) => {

@@ -109,6 +109,11 @@ impl Sockets {
         port.open(id, registry);
     }
 
+    /// The port whose device has this index.
+    pub fn port(&self, ifindex: u32) -> Option<PortId> {
+        self.by_ifindex.get(&ifindex).copied()
+    }
+
     /// Tries again to open any that could not be.
     pub fn retry(&mut self, registry: &Registry) {
         (0..).map(PortId).zip(&mut self.ports).for_each(|(id, port)| port.open(id, registry));

@@ -8,7 +8,9 @@ use std::net::Ipv4Addr;
 use pith_ipc::PortId;
 
 use super::designation::Designation;
+use super::listeners::{self, Listeners};
 use super::membership::{Doubt, Membership, Question};
+use super::peers::Peers;
 use super::querier::Querier;
 use super::table::Table;
 use super::wire::{HEARTBEAT, Message, Query, Record, RecordKind};
@@ -33,6 +35,9 @@ pub struct Link {
     protocol: Routing,
     fast_leave: bool,
     static_joins: BTreeMap<Ipv4Addr, Filter>,
+    pub listeners: Listeners,
+    /// Present on a logical subnet.
+    pub peers: Option<Peers>,
     pub querier: Querier,
     pub designation: Designation,
     table: Table,
@@ -56,16 +61,23 @@ impl Link {
             static_joins.insert(join.group, filter);
         }
         let querier = Querier::new(now, source_address(device), interface.igmp.version, &settings);
+        // CBT elects no DR on a logical subnet, so its hosts are served as on a port of their own.
+        let protocol = match interface.protocol {
+            Routing::Cbt if interface.lis.is_some() => Routing::None,
+            protocol => protocol,
+        };
         Self {
             port,
             device: device.clone(),
             settings,
             max_groups,
             version: interface.igmp.version,
-            protocol: interface.protocol,
+            protocol,
             fast_leave: interface.igmp.fast_leave,
             static_joins,
-            designation: Designation::new(now, &querier, is_hosts_only(interface.protocol, device)),
+            listeners: Listeners::new(),
+            peers: interface.lis.is_some().then(|| Peers::new(port)),
+            designation: Designation::new(now, &querier, is_hosts_only(protocol, device)),
             querier,
             table: Table::default(),
             repeats: Timers::default(),
@@ -85,32 +97,49 @@ impl Link {
 
     pub fn filter(&self, group: Ipv4Addr) -> Option<Filter> {
         let reported = self.table.groups().get(&group).and_then(Membership::filter);
-        reported.into_iter().chain(self.static_joins.get(&group).cloned()).reduce(Filter::union)
+        let standing = self.static_joins.get(&group).into_iter().chain(self.listeners.get(&group));
+        reported.into_iter().chain(standing.cloned()).reduce(Filter::union)
+    }
+
+    /// Whether a group is wanted without any report.
+    fn is_standing(&self, group: &Ipv4Addr) -> bool {
+        self.static_joins.contains_key(group) || self.listeners.contains_key(group)
     }
 
     pub fn groups(&self) -> impl Iterator<Item = Ipv4Addr> {
-        let reported = self.table.groups().keys();
-        let reported = reported.filter(|group| !self.static_joins.contains_key(group));
-        self.static_joins.keys().chain(reported).copied()
+        let listened = self.listeners.keys().filter(|group| !self.static_joins.contains_key(group));
+        let reported = self.table.groups().keys().filter(|group| !self.is_standing(group));
+        self.static_joins.keys().chain(listened).chain(reported).copied()
     }
 
-    pub fn member(&self, now: Time, interface: &str, group: Ipv4Addr) -> Option<status::Member> {
-        let (mode, sources) = match self.filter(group)? {
-            Filter::Include(sources) => ("include", sources),
-            Filter::Exclude(sources) => ("exclude", sources),
+    /// One row for each group or, on a logical subnet, for each group of each host.
+    pub fn members(&self, now: Time, interface: &str) -> Vec<status::Member> {
+        let row = |group, filter: Option<Filter>, reported: Option<&Membership>| {
+            let (mode, sources) = match filter? {
+                Filter::Include(sources) => ("include", sources),
+                Filter::Exclude(sources) => ("exclude", sources),
+            };
+            let expiring = reported.filter(|_| !self.is_standing(&group));
+            let expiry = expiring.and_then(|membership| membership.timers().max());
+            let program = self.device.address().filter(|_| self.listeners.contains_key(&group));
+            Some(status::Member {
+                interface: interface.into(),
+                group,
+                version: self.compatibility(now, group) as u8,
+                mode: mode.into(),
+                sources,
+                reporter: reported.map(|membership| membership.reporter).or(program),
+                expires_in: expiry.map(|expiry| (expiry - now).as_secs_f64()),
+            })
         };
-        let reported = self.table.groups().get(&group);
-        let expiring = reported.filter(|_| !self.static_joins.contains_key(&group));
-        let expiry = expiring.and_then(|membership| membership.timers().max());
-        Some(status::Member {
-            interface: interface.into(),
-            group,
-            version: self.compatibility(now, group) as u8,
-            mode: mode.into(),
-            sources,
-            reporter: reported.map(|membership| membership.reporter),
-            expires_in: expiry.map(|expiry| (expiry - now).as_secs_f64()),
-        })
+        let whole = |group| row(group, self.filter(group), self.table.groups().get(&group));
+        match &self.peers {
+            Some(peers) => peers
+                .iter()
+                .filter_map(|(_, group, it)| row(group, it.filter(), Some(it)))
+                .collect(),
+            None => self.groups().filter_map(whole).collect(),
+        }
     }
 
     /// The oldest version that a group's hosts or our own queries use.
@@ -122,7 +151,8 @@ impl Link {
     pub fn deadline(&self) -> Time {
         let others = self.table.next().map(|(deadline, _)| deadline).into_iter();
         let elections = self.querier.deadline().min(self.designation.deadline());
-        others.chain(self.repeats.next()).fold(elections, Time::min)
+        let hosts = self.peers.as_ref().and_then(Peers::next).map(|(deadline, _)| deadline);
+        others.chain(hosts).chain(self.repeats.next()).fold(elections, Time::min)
     }
 
     pub fn handle_timeout(&mut self, now: Time, out: &mut Output) {
@@ -138,6 +168,11 @@ impl Link {
         while let Some((_, group)) = self.table.next().filter(|(deadline, _)| *deadline <= now) {
             self.update(group, out, |membership| membership.expire(now, grace));
         }
+        while let Some(peers) = &mut self.peers
+            && let Some((_, which)) = peers.next().filter(|(deadline, _)| *deadline <= now)
+        {
+            peers.update(which, out, |membership| membership.expire(now, grace));
+        }
         while let Some(group) = self.repeats.pop_due(now) {
             self.ask(now, group, out);
         }
@@ -152,6 +187,8 @@ impl Link {
     ) {
         // 9.2. A port without an address has no subnet to hold a sender against.
         let plausible = from.is_unspecified() || self.device.addresses.is_empty();
+        // On a logical subnet, the address says which peer is to get the copies.
+        let plausible = plausible && self.peers.is_none();
         if !plausible && !self.device.is_on_link(from) {
             return out.warn(Counter::OffLinkSource, from, "is not on the port's subnets");
         }
@@ -185,6 +222,7 @@ impl Link {
         if query.group == HEARTBEAT {
             return self.designation.handle_heartbeat(now, from);
         }
+        listeners::answers(&self.listeners, &query).iter().for_each(|it| self.emit(it, out));
         if query.version != self.version && query.is_general() {
             let reason = if query.version < self.version {
                 "queries in an older version, to which hosts fall back: that ends SSM and source filters"
@@ -256,13 +294,21 @@ impl Link {
         };
         let gmi = now + self.querier.membership_interval(version);
         let limit = self.source_limit(group);
-        let (doubt, fitted) = self.update(group, out, |membership| {
+        let apply = |membership: &mut Membership| {
             if joins {
                 membership.reporter = from;
                 membership.note_host(version, gmi);
             }
             membership.apply(kind, &named, gmi, limit)
-        });
+        };
+        let (doubt, fitted) = self.update(group, out, apply);
+        if let Some(peers) = &mut self.peers {
+            peers.update((from, group), out, |membership| {
+                let (given_up, _) = apply(membership);
+                membership.lower(&given_up, now, 0);
+                membership.expire(now, now);
+            });
+        }
         if !fitted {
             out.warn(Counter::SourceLimit, from, format_args!("names too many sources of {group}"));
         }
@@ -335,7 +381,11 @@ impl Link {
     }
 
     fn send(&self, query: Query, out: &mut Output) {
-        let message = Message::Query(query);
+        self.emit(&Message::Query(query), out);
+        out.counters.count(Counter::QueriesSent);
+    }
+
+    fn emit(&self, message: &Message, out: &mut Output) {
         let (from, to) = (self.querier.own_address(), message.destination());
         out.packets.push_back(Packet::on_link(
             Protocol::Igmp,
@@ -344,7 +394,6 @@ impl Link {
             to,
             message.encode(),
         ));
-        out.counters.count(Counter::QueriesSent);
     }
 }
 

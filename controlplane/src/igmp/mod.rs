@@ -9,7 +9,9 @@
 mod designation;
 mod filter;
 mod link;
+mod listeners;
 mod membership;
+mod peers;
 mod querier;
 mod settings;
 mod table;
@@ -23,10 +25,11 @@ use std::net::Ipv4Addr;
 
 pub use filter::Filter;
 use link::Link;
+pub use listeners::Listeners;
 use pith_ipc::PortId;
 pub use settings::{Interface, Settings, StaticJoin, Version};
 
-use crate::network::Device;
+use crate::network::{self, Device, Neighbor};
 use crate::{Packet, Tally, Time, Timers, status};
 
 /// A change that routing must follow.
@@ -34,6 +37,8 @@ use crate::{Packet, Tally, Time, Timers, status};
 pub enum Event {
     /// A group's [`Igmp::filter`] on a port appeared, changed or went.
     Membership(PortId, Ipv4Addr),
+    /// The same for one host on a logical subnet, and its [`Igmp::link_filter`].
+    Peer(Neighbor, Ipv4Addr),
     /// A port's [`Igmp::querier`] or [`Igmp::is_designated`] changed.
     Querier(PortId),
 }
@@ -95,6 +100,8 @@ impl Output {
     fn announce(&mut self, port: PortId, link: &Link) {
         self.events.push_back(Event::Querier(port));
         self.events.extend(link.groups().map(|group| Event::Membership(port, group)));
+        let hosts = link.peers.iter().flat_map(|peers| peers.iter());
+        self.events.extend(hosts.map(|(host, group, _)| Event::Peer(host, group)));
     }
 
     /// Counts what an operator should hear of, and logs it ever more rarely.
@@ -224,6 +231,23 @@ impl Igmp {
         self.links.get(&port)?.filter(group)
     }
 
+    /// The same for a whole port, or for one host on a logical subnet.
+    pub fn link_filter(&self, link: network::Link, group: Ipv4Addr) -> Option<Filter> {
+        match link.peer {
+            Some(host) => self.links.get(&link.port)?.peers.as_ref()?.filter(host, group),
+            None => self.filter(link.port, group),
+        }
+    }
+
+    /// Says what the programs on this machine have joined on a port.
+    pub fn set_listeners(&mut self, port: PortId, listeners: &Listeners) {
+        let Some(link) = self.links.get_mut(&port) else { return };
+        let old = std::mem::replace(&mut link.listeners, listeners.clone());
+        let changed =
+            old.keys().chain(listeners.keys()).filter(|it| old.get(it) != listeners.get(it));
+        self.out.events.extend(changed.map(|group| Event::Membership(port, *group)));
+    }
+
     /// The groups that have a filter on a port.
     pub fn groups(&self, port: PortId) -> impl Iterator<Item = Ipv4Addr> {
         self.links.get(&port).into_iter().flat_map(Link::groups)
@@ -248,8 +272,7 @@ impl Igmp {
     /// The memberships of the port called `name`, in the order of their groups.
     pub fn members(&self, now: Time, port: PortId, name: &str) -> Vec<status::Member> {
         let Some(link) = self.links.get(&port) else { return Vec::new() };
-        let mut members: Vec<_> =
-            link.groups().filter_map(|group| link.member(now, name, group)).collect();
+        let mut members = link.members(now, name);
         members.sort_by_key(|member| member.group);
         members
     }

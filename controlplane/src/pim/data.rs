@@ -10,11 +10,13 @@ use std::time::Duration;
 
 use pith_ipc::{Arrival, Meter, PortId, Signal};
 
+use super::circuits::is_other_than;
 use super::state::{Keepalive, State};
 use super::view::View;
 use super::wire::{Channel, is_routable};
 use super::{Context, Counter, INSIDE, Pim, SptSwitch};
 use crate::Time;
+use crate::network::Neighbor;
 use crate::reader::is_unicast;
 
 const SAMPLES: u32 = 4;
@@ -68,20 +70,25 @@ impl Pim {
                 self.counters.count(Counter::Malformed);
             }
             Arrival::Register { from, to } => self.handle_register(cx, channel, from, to),
-            Arrival::Port(port) | Arrival::Peer(port, _) if self.ports.contains_key(&port) => {
-                self.handle_data(cx, channel, port);
+            Arrival::Port(port) if self.ports.contains_key(&port) => {
+                self.handle_data(cx, channel, port, None);
+            }
+            Arrival::Peer(port, link) if self.ports.contains_key(&port) => {
+                self.handle_data(cx, channel, port, cx.network.subnets.peer(link));
             }
             Arrival::Port(_) | Arrival::Peer(..) | Arrival::Tunnel => {
-                self.handle_data(cx, channel, INSIDE)
+                self.handle_data(cx, channel, INSIDE, None);
             }
         }
     }
 
-    /// "On receipt of data from S to G on interface iif".
-    fn handle_data(&mut self, cx: Context, channel: Channel, iif: PortId) {
+    /// "On receipt of data from S to G on interface iif", from `peer` if that is a logical subnet.
+    fn handle_data(&mut self, cx: Context, channel: Channel, iif: PortId, peer: Option<Neighbor>) {
         let mut state = self.snapshot(cx, channel);
         let view = self.view(channel, &state);
-        let (on_spt, on_rpt) = (view.is_rpf(iif), view.star().is_rpf(iif));
+        let is_astray = peer.is_some_and(|peer| is_other_than(cx, peer, view.rpf_neighbor()));
+        let (on_spt, on_rpt) = (view.is_rpf(iif) && !is_astray, view.star().is_rpf(iif));
+        let is_late = peer.is_some_and(|peer| self.is_latecomer(cx, view, peer));
         let flows =
             state.route.attached || (view.join_desired() && view.any(View::inherited_olist));
         let switches = self.spt_switch == SptSwitch::Immediate
@@ -89,7 +96,7 @@ impl Pim {
         if iif == INSIDE && !on_spt {
             return self.counters.count(Counter::InsideSourceNotRouted);
         }
-        if ((on_spt && flows) || (on_rpt && !state.spt && switches))
+        if ((on_spt && flows) || (on_rpt && !state.spt && (switches || is_late)))
             && self.has_room_for_source(channel)
         {
             self.keep_alive(cx.now, channel, &mut state, self.timers.keepalive_period);

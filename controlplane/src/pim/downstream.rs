@@ -15,6 +15,21 @@ use crate::network::Neighbor;
 impl Pim {
     /// Says what the hosts on `port` want of `group`.
     pub fn set_members(&mut self, port: PortId, group: Ipv4Addr, filter: Option<&Filter>) {
+        let old = self.tib.select(group, |state| state.on(port).members.is_some());
+        for (channel, members) in self.memberships(group, old, filter) {
+            if self.tib.get(channel).and_then(|state| state.on(port).members) != members {
+                self.tib.create(channel).on_mut(port).members = members;
+            }
+        }
+    }
+
+    /// What a filter asks of each channel that it concerns, or that the one before it did.
+    pub(super) fn memberships(
+        &self,
+        group: Ipv4Addr,
+        mut old: Vec<Channel>,
+        filter: Option<&Filter>,
+    ) -> Vec<(Channel, Option<Members>)> {
         let (whole, listed, sources) = match filter {
             Some(Filter::Include(sources)) => (None, Members::Include, &sources[..]),
             Some(Filter::Exclude(sources)) if !self.is_ssm(group) => {
@@ -22,15 +37,10 @@ impl Pim {
             }
             _ => (None, Members::Include, &[][..]),
         };
-        let mut old = self.tib.select(group, |state| state.on(port).members.is_some());
         old.retain(|channel| sources.binary_search(&channel.source).is_err());
         let new = sources.iter().map(|source| (Channel { group, source: *source }, Some(listed)));
         let all = old.into_iter().map(|channel| (channel, None)).chain(new);
-        for (channel, members) in all.chain([(Channel::shared(group), whole)]) {
-            if self.tib.get(channel).and_then(|state| state.on(port).members) != members {
-                self.tib.create(channel).on_mut(port).members = members;
-            }
-        }
+        all.chain([(Channel::shared(group), whole)]).collect()
     }
 
     pub(super) fn handle_join_prune(&mut self, cx: Context, from: Neighbor, message: JoinPrune) {
@@ -40,6 +50,10 @@ impl Pim {
             || port.hello.secondaries.contains(&message.upstream)
             || (message.upstream.is_unspecified() && !port.is_shared());
         let address = port.primary_of(message.upstream).unwrap_or(message.upstream);
+        let subnet = port.circuit.map(|_| port.address.filter(|_| for_us).unwrap_or(address));
+        // A router that tracks its peers means its PruneEcho for those that suppress joins.
+        let tracks = port.neighbors.get(&from.address).is_some_and(|it| it.hello.tracking);
+        let is_for_others = tracks && address == from.address;
         let delay = port.prune_delay();
         let pending = match port.is_shared() {
             true => cx.now + delay.propagation_delay + delay.override_interval,
@@ -55,7 +69,14 @@ impl Pim {
                     self.counters.count(Counter::SharedTreeInSsmRange);
                 }
             }
-            if for_us {
+            if let Some(upstream) = subnet {
+                self.track(cx, from, upstream, &set, asked.expires);
+                // No join of another's stands for ours here, but its prunes may need overriding.
+                set.joins.clear();
+                if !for_us && !is_for_others {
+                    self.overhear(cx.now, Neighbor { address, ..from }, &set, asked.expires);
+                }
+            } else if for_us {
                 self.obey(from.port, &set, asked);
             } else {
                 self.overhear(cx.now, Neighbor { address, ..from }, &set, asked.expires);

@@ -24,21 +24,24 @@ impl Pim {
     /// A channel's entry, in which [`INSIDE`] stands for the CBT side of a border router.
     pub fn forwarding(&self, cx: Context, channel: Channel) -> Option<Forwarding> {
         let view = self.view(channel, self.tib.get(channel)?);
-        match channel.is_shared() {
-            true => self.shared_entry(view),
-            false => Some(source_entry(cx, view)),
-        }
+        let mut entry = match channel.is_shared() {
+            true => self.shared_entry(view)?,
+            false => source_entry(cx, view),
+        };
+        self.dedicate(view, &mut entry);
+        Some(entry)
     }
 
     fn shared_entry(&self, view: View) -> Option<Forwarding> {
         let outputs = links(view.ports(View::immediate_olist));
         let is_last_hop = view.own.route.port.is_some() && view.any(View::pim_include);
+        let may_be_late = view.own.route.port.is_some_and(|port| self.circuit(port).is_some());
         (!outputs.is_empty()).then(|| Forwarding {
             accept: links(view.own.route.port),
             outputs,
             senders: Senders::Register,
             decapsulate: view.own.route.local,
-            watch: is_last_hop && self.spt_switch == SptSwitch::Immediate,
+            watch: may_be_late || (is_last_hop && self.spt_switch == SptSwitch::Immediate),
             ..Forwarding::default()
         })
     }

@@ -9,6 +9,7 @@
 //! connected, its trees are local members, and we are its DR for the groups that cross here.
 
 mod assert;
+mod circuits;
 mod counter;
 mod data;
 mod downstream;
@@ -56,6 +57,9 @@ use crate::{Packet, Tally, Time};
 
 /// The CBT side of a border router.
 pub const INSIDE: PortId = PortId(u16::MAX - 1);
+
+/// The programs on this machine that have joined on a logical subnet. We are their DR.
+pub const PROGRAMS: PortId = PortId(u16::MAX - 2);
 
 /// What the rest of the router must know.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,6 +11,7 @@ use super::settings::holdtime;
 use super::wire::{FOREVER, Hello, Message, PruneDelay};
 use super::{Context, Counter, Event, Pim, Timer};
 use crate::Time;
+use crate::lis::Circuit;
 use crate::network::Neighbor;
 use crate::settings::{Interface, Routing};
 
@@ -30,6 +31,8 @@ pub struct Port {
     /// Ours, if PIM is spoken here. Without one the port has only hosts.
     pub address: Option<Ipv4Addr>,
     pub mtu: usize,
+    /// Present on a logical subnet.
+    pub circuit: Option<Circuit>,
     /// What we say.
     pub hello: Hello,
     /// Some neighbour may not know us, and would ignore any other message.
@@ -107,12 +110,14 @@ impl Pim {
         let port = self.ports.entry(id).or_insert_with(|| Port {
             address,
             mtu: 0,
+            circuit: interface.lis.as_ref().map(|subnet| subnet.circuit),
             hello: Hello {
                 holdtime: Some(holdtime(timers.hello_period)),
                 prune_delay: Some(PruneDelay {
                     propagation_delay: timers.propagation_delay,
                     override_interval: timers.override_interval,
                 }),
+                tracking: interface.lis.is_some(),
                 dr_priority: Some(interface.dr_priority),
                 generation_id: Some(self.rng.u32(..)),
                 secondaries: Vec::new(),
@@ -143,7 +148,9 @@ impl Pim {
         self.deadlines.cancel(Timer::Hello(id));
         self.deadlines.cancel(Timer::TriggeredHello(id));
         for channel in self.tib.on_port(id) {
-            if let Some(interface) = self.tib.edit(channel).map(|state| state.on_mut(id)) {
+            if let Some(state) = self.tib.edit(channel) {
+                state.forget_leaves(id, None);
+                let interface = state.on_mut(id);
                 (interface.join, interface.prune, interface.assert) = (None, None, None);
             }
         }
@@ -161,6 +168,10 @@ impl Pim {
     fn elect(&mut self, id: PortId) {
         if let Some(address) = self.address(id) {
             self.set_designated(id, self.dr(id) == Some(address));
+            if self.circuit(id).is_some() {
+                // Who serves the hosts depends on who the DR is.
+                self.tib.mark_dirty(self.tib.on_port(id));
+            }
         }
     }
 
@@ -260,6 +271,7 @@ impl Pim {
             if interface.lost_to().is_some_and(|winner| winner.address.0 == neighbor.address) {
                 interface.forget_loss();
             }
+            state.forget_leaves(neighbor.port, Some(neighbor.address));
             state.hasten_join(neighbor, soon);
         }
     }

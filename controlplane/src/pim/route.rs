@@ -55,7 +55,9 @@ impl Pim {
             Some(port) => Route {
                 port: Some(hop.port),
                 neighbor: port.primary_of(hop.address),
-                attached: hop.address == target,
+                // A router on a logical subnet sends its own datagrams only to those that join it.
+                attached: hop.address == target
+                    && !(port.circuit.is_some() && port.neighbors.contains_key(&target)),
                 local: false,
                 metric,
             },

@@ -71,6 +71,7 @@ impl Pim {
     fn settle_state(&mut self, cx: Context, channel: Channel) {
         let mut state = self.tib.check_out(channel);
         self.follow_route(cx, channel, &mut state);
+        self.sum_leaves(cx.now, channel, &mut state);
         self.expire_downstream(cx.now, channel, &mut state);
         self.sample(cx.now, &mut state);
         self.run_register(cx, channel, &mut state);
@@ -101,6 +102,12 @@ impl Pim {
         let mut route = self.route(cx, channel.target(rp));
         if channel.is_shared() && route.port == Some(INSIDE) {
             route = Route::default();
+        }
+        if route.local && !channel.is_shared() {
+            // A program here that sends on a logical subnet is attached to it.
+            let mut subnets = self.ports.iter().filter(|(_, port)| port.circuit.is_some());
+            route.port = subnets.find(|it| it.1.address == Some(channel.source)).map(|it| *it.0);
+            route.attached = route.port.is_some();
         }
         let old = std::mem::replace(&mut state.route, route);
         if let Some(port) = old.port.filter(|_| old.port != route.port) {

@@ -8,6 +8,7 @@ use std::net::Ipv4Addr;
 
 use pith_ipc::{Meter, PortId};
 
+use super::circuits::Leaf;
 use super::route::Route;
 use super::wire::Metric;
 use crate::Time;
@@ -22,6 +23,8 @@ pub struct State {
     pub route: Route,
     /// The interfaces about which something is known, in order.
     pub interfaces: Vec<Interface>,
+    /// The peers on logical subnets about which something is known, in order.
+    pub leaves: Vec<Leaf>,
     /// Present in the upstream state Joined.
     pub upstream: Option<Upstream>,
     /// The SPTbit.
@@ -199,6 +202,7 @@ impl State {
 
     pub fn is_empty(&self) -> bool {
         self.interfaces.is_empty()
+            && self.leaves.is_empty()
             && self.upstream.is_none()
             && self.keepalive.is_none()
             && self.rpt.overriding.is_none()
@@ -214,7 +218,9 @@ impl State {
 
     /// Every port on whose neighbours the state depends, perhaps more than once.
     pub fn ports(&self) -> impl Iterator<Item = PortId> {
-        self.interfaces.iter().map(|interface| interface.port).chain(self.route.port)
+        let subnets =
+            self.leaves.chunk_by(|a, b| a.peer.port == b.peer.port).map(|it| it[0].peer.port);
+        self.interfaces.iter().map(|interface| interface.port).chain(subnets).chain(self.route.port)
     }
 
     /// When the next timer expires.
@@ -230,6 +236,7 @@ impl State {
             register,
         ];
         let interfaces = self.interfaces.iter().map(Interface::deadline);
+        let interfaces = interfaces.chain(self.leaves.iter().map(Leaf::deadline));
         timers.into_iter().flatten().chain(interfaces).min().unwrap_or(Time::NEVER)
     }
 }

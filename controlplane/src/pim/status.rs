@@ -1,12 +1,13 @@
 //! What PIM says of itself to `pith show`.
 
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
 use pith_ipc::PortId;
 
 use super::state::{Interface, Members, Register, State};
 use super::wire::Channel;
-use super::{Context, INSIDE, Pim, Timer};
+use super::{Context, INSIDE, PROGRAMS, Pim, Timer};
 use crate::network::Neighbor;
 use crate::{Time, settings, status};
 
@@ -35,6 +36,7 @@ impl Pim {
     ) -> status::Group {
         let name = |port: PortId| match port {
             INSIDE => Some("(cbt)".to_owned()),
+            PROGRAMS => Some("(local)".to_owned()),
             _ => Some(interfaces.get(port.index())?.name.clone()),
         };
         let names = |test: fn(&Interface) -> bool| -> Vec<String> {
@@ -47,7 +49,9 @@ impl Pim {
             false => (state.route.port, view.rpf_neighbor()),
         };
         let outputs = self.forwarding(cx, channel).unwrap_or_default().outputs;
-        let outputs = outputs.iter().map(|link| link.port).filter(|port| Some(*port) != parent);
+        let peers = outputs.iter().filter_map(|link| link.peer).collect();
+        let outputs: BTreeSet<PortId> = outputs.iter().map(|link| link.port).collect();
+        let outputs = outputs.into_iter().filter(|port| Some(*port) != parent || state.route.local);
         let lost = |it: &Interface| Some((name(it.port)?, it.lost_to()?.address.0));
         let pim = status::PimState {
             spt: state.spt,
@@ -74,8 +78,8 @@ impl Pim {
             pruned: names(|it| it.prune.is_some() || it.members == Some(Members::Exclude)),
             members: names(|it| it.members == Some(Members::Include)),
             routers: names(|it| it.join.is_some()),
+            peers,
             pim: Some(Box::new(pim)),
-            ..status::Group::default()
         }
     }
 

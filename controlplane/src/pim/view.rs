@@ -7,7 +7,7 @@ use pith_ipc::PortId;
 
 use super::state::{Claim, Members, Register, State};
 use super::wire::Channel;
-use super::{INSIDE, Pim};
+use super::{INSIDE, PROGRAMS, Pim};
 use crate::network::Neighbor;
 
 /// One channel's state, with what it inherits.
@@ -53,6 +53,7 @@ impl View<'_> {
     pub fn i_am_dr(self, port: PortId) -> bool {
         match port {
             INSIDE => self.pim.crossing.includes(self.channel.group),
+            PROGRAMS => true,
             _ => self.pim.is_designated(port),
         }
     }
@@ -178,7 +179,8 @@ impl View<'_> {
         let is_contested = |port| {
             let link = self.own.on(port);
             let stands = link.is_undisputed() || (self.own.rpt.pruned && link.lost_to().is_none());
-            self.could_assert(port) && !stands
+            // A logical subnet has no winner to wait for: each router joins one root.
+            self.pim.circuit(port).is_none() && self.could_assert(port) && !stands
         };
         let apart = apart && !self.shared.route.port.is_some_and(is_contested);
         self.star().join_desired() && (apart || !self.any(Self::rpt_olist))
@@ -193,12 +195,14 @@ impl View<'_> {
                 || route.port != self.shared.route.port
                 || !self.any(Self::rpt_olist)
                 || (neighbor.is_some() && neighbor == self.star().rpf_neighbor())
+                || (neighbor.is_some_and(|it| self.pim.circuit(it.port).is_some()))
                 || self.is_asserted())
     }
 
     /// Whether the source is directly connected, and we are its DR.
     pub fn is_first_hop(self) -> bool {
-        self.own.route.attached && self.own.route.port.is_some_and(|port| self.i_am_dr(port))
+        let route = self.own.route;
+        route.attached && route.port.is_some_and(|port| route.local || self.i_am_dr(port))
     }
 
     /// CouldAssert(*,G,I) or CouldAssert(S,G,I). Asserts are for ports that speak PIM.

@@ -50,10 +50,15 @@ impl Router {
             false => self.exports.remove(&channel),
         };
         if changed {
-            let next = self.exports.range(Channel::shared(channel.group)..).next();
-            let wanted = next.is_some_and(|other| other.group == channel.group);
-            self.cbt.set_exported(now, channel.group, wanted);
+            self.hold_tree(now, channel.group);
         }
+    }
+
+    /// Keeps us on a group's CBT tree while the PIM side or a program here needs it.
+    pub(super) fn hold_tree(&mut self, now: Time, group: Ipv4Addr) {
+        let next = self.exports.range(Channel::shared(group)..).next();
+        let is_exported = next.is_some_and(|other| other.group == group);
+        self.cbt.set_exported(now, group, is_exported || self.listened(Side::Cbt, group).is_some());
     }
 
     /// The Join and Prune alerts to PIM, from what a group's tree now is.
@@ -79,6 +84,9 @@ impl Router {
                 if let Some(Filter::Include(wanted)) = self.igmp.filter(port, group) {
                     sources.extend(wanted);
                 }
+            }
+            if let Some(Filter::Include(wanted)) = self.listened(Side::Cbt, group) {
+                sources.extend(wanted);
             }
             let on_tree = flows.values().any(|flow| !flow.accept.is_empty());
             let interest = core.filter(|_| !sources.is_empty()).map(|core| Interest {

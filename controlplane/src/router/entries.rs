@@ -19,7 +19,7 @@ use crate::cbt::Context;
 use crate::cbt::scope::{ANY, Groups};
 use crate::network::{Link, covering};
 use crate::pim::wire::Channel;
-use crate::pim::{INSIDE, Pim};
+use crate::pim::{INSIDE, PROGRAMS, Pim};
 
 /// The entries of one set of groups, by source.
 pub(super) type Flows = BTreeMap<Ipv4Net, Forwarding>;
@@ -45,12 +45,14 @@ impl Router {
         }
         match groups {
             Groups::Core(core) => {
+                inside.values_mut().for_each(|entry| self.place(groups, entry));
                 self.cache.set(&self.network, Key::Core(core), inside.remove(&ANY))
             }
             Groups::Range(group) => {
                 for (side, mut flows) in [(Side::Cbt, inside), (Side::Pim, outside)] {
                     if side == Side::Cbt || self.speaks_pim {
                         self.static_routes[side as usize].overlay(group, &mut flows);
+                        flows.values_mut().for_each(|entry| self.place(groups, entry));
                         self.cache.set_flows(&self.network, side, group, flows);
                     }
                 }
@@ -67,14 +69,19 @@ impl Router {
         let cx = Context { now, network: &self.network };
         let entries =
             self.entries(cx, channel.group, source, &self.cbt_flows(cx, Groups::Range(group)));
-        for (side, entry) in [Side::Cbt, Side::Pim].into_iter().zip(entries) {
+        for (side, mut entry) in [Side::Cbt, Side::Pim].into_iter().zip(entries) {
+            entry.iter_mut().for_each(|entry| self.place(Groups::Range(group), entry));
             self.cache.set(&self.network, side.key(group, source), entry);
         }
     }
 
     pub(super) fn cbt_flows(&self, cx: Context, groups: Groups) -> Flows {
-        let filter = |port| self.igmp.filter(port, groups.single()?);
-        self.cbt.forwarding(cx, groups, filter).into_iter().collect()
+        let filter = |link| self.igmp.link_filter(link, groups.single()?);
+        let mut flows: Flows = self.cbt.forwarding(cx, groups, filter).into_iter().collect();
+        if groups.single().is_some_and(|group| self.listened(Side::Cbt, group).is_some()) {
+            flows.values_mut().for_each(|entry| entry.outputs.extend([Link::from(PROGRAMS)]));
+        }
+        flows
     }
 
     /// The entries that a source, or a prefix of them, needs of its own: CBT's side, then PIM's.
@@ -111,7 +118,7 @@ impl Router {
         let outside = own.or(shared).map(|mut entry| {
             entry.accept.remove(&INSIDE_LINK);
             entry.switch.take_if(|(port, _)| *port == INSIDE);
-            for outputs in entry.switch.iter_mut().map(|it| &mut it.1).chain([&mut entry.outputs]) {
+            for outputs in entry.all_outputs() {
                 if outputs.remove(&INSIDE_LINK) && !is_exported {
                     outputs.extend(inherited().outputs);
                 }

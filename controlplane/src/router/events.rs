@@ -37,8 +37,20 @@ impl Router {
                 igmp::Event::Membership(port, group) => {
                     let filter = self.igmp.filter(port, group);
                     match self.side(port) {
-                        Side::Cbt => self.cbt.set_members(now, port, group, filter.is_some()),
+                        Side::Cbt if self.network.subnets.get(port).is_some() => {}
+                        Side::Cbt => {
+                            self.cbt.set_members(now, port.into(), group, filter.is_some())
+                        }
                         Side::Pim => self.pim.set_members(port, group, filter.as_ref()),
+                    }
+                }
+                igmp::Event::Peer(host, group) => {
+                    let filter = self.igmp.link_filter(host.into(), group);
+                    match self.side(host.port) {
+                        Side::Cbt => {
+                            self.cbt.set_members(now, host.into(), group, filter.is_some())
+                        }
+                        Side::Pim => self.pim.set_peer_members(host, group, filter.as_ref()),
                     }
                 }
                 igmp::Event::Querier(port) => self.follow_querier(port),

@@ -11,6 +11,7 @@ mod events;
 mod pacer;
 mod report;
 mod static_routes;
+mod subnets;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
@@ -27,7 +28,7 @@ use crate::border::{Border, Crossing, Role};
 use crate::cache::{Cache, Side};
 use crate::cbt::scope::Groups;
 use crate::cbt::{Cbt, Context};
-use crate::igmp::Igmp;
+use crate::igmp::{Igmp, Listeners};
 use crate::network::{Change, Neighbor, Network};
 use crate::pim::Pim;
 use crate::pim::wire::Channel;
@@ -57,6 +58,12 @@ pub struct Router {
     exports: BTreeSet<Channel>,
     /// By side.
     static_routes: [StaticRoutes; 2],
+    /// What the programs on this machine have joined.
+    listeners: BTreeMap<PortId, Listeners>,
+    /// The overlay addresses that entries have had to leave out, for want of their peer.
+    unplaced: BTreeSet<Neighbor>,
+    /// The messages dropped because their peer has too many overlay addresses.
+    refused_addresses: u64,
     cache: Cache,
     pacer: Pacer,
     phase: Phase,
@@ -88,8 +95,8 @@ impl Router {
             let routes = settings.static_routes.iter();
             StaticRoutes::new(routes.filter(|route| sides.get(route.from.index()) == Some(&side)))
         });
+        let network = Network::new(&settings.interfaces);
         Self {
-            network: Network::default(),
             igmp: Igmp::new(settings),
             cbt: Cbt::new(settings, rng.u64(..)),
             bootstrap: settings
@@ -107,7 +114,11 @@ impl Router {
             crossing: Crossing::default(),
             exports: BTreeSet::new(),
             static_routes,
-            cache: Cache::new(settings.max_groups),
+            listeners: BTreeMap::new(),
+            unplaced: BTreeSet::new(),
+            refused_addresses: 0,
+            cache: Cache::new(settings.max_groups).with_peers(&network),
+            network,
             pacer: Pacer::default(),
             phase: Phase::Starting,
             settings: settings.clone(),
@@ -129,7 +140,7 @@ impl Router {
                     prefixes.insert(prefix);
                     rehomed = rehomed || self.affects_homes(prefix, paths);
                 }
-                Change::Route(..) | Change::Mac(..) => {}
+                Change::Route(..) | Change::Mac(..) | Change::Underlay(..) => {}
             }
             self.network.apply(change);
         }
@@ -233,6 +244,13 @@ impl Router {
         self.take_cbt_events(now);
         self.run_pim(now);
         self.queue_packets(now);
+    }
+
+    /// Makes [`Self::handle_timeout`] due.
+    fn wake(&mut self) {
+        if self.phase == Phase::Idle {
+            self.phase = Phase::Busy;
+        }
     }
 
     fn queue_packets(&mut self, now: Time) {

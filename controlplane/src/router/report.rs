@@ -30,7 +30,7 @@ impl Router {
         (0..).map(PortId).zip(&self.settings.interfaces)
     }
 
-    fn name(&self, port: PortId) -> Option<String> {
+    pub(super) fn name(&self, port: PortId) -> Option<String> {
         self.settings.interfaces.get(port.index()).map(|interface| interface.name.clone())
     }
 
@@ -221,6 +221,11 @@ impl Router {
             .into_iter()
             .chain(self.pim.counters().iter());
         let rest = pim.filter(|_| self.speaks_pim).chain(self.border.counters().iter());
+        let subnets = [
+            ("lis_too_many_addresses", self.refused_addresses),
+            ("lis_unknown_addresses", self.unplaced.len() as u64),
+        ];
+        let rest = rest.chain(subnets.into_iter().filter(|_| !self.network.subnets.is_empty()));
         let protocols =
             self.igmp.counters().iter().chain(self.cbt.counters().iter()).chain(bootstrap);
         own.into_iter().chain(protocols).chain(self.bfd.counters().iter()).chain(rest).collect()

@@ -3,6 +3,7 @@
 mod counters;
 mod pim;
 mod routing;
+mod subnets;
 mod table;
 mod workers;
 
@@ -11,7 +12,9 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow};
 use pith_controlplane::daemon::{self, query};
-use pith_controlplane::status::{Border, Core, Group, Interface, Member, Neighbor};
+use pith_controlplane::status::{
+    Border, Circuit, Core, Group, Interface, Member, Neighbor, Peer, Subnet,
+};
 use pith_ipc::session::{Client, SessionError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -53,6 +56,13 @@ enum Topic {
     /// The election of the designated border router
     #[value(alias = "border")]
     Borders,
+    /// The logical subnets over VXLAN
+    #[value(alias = "lis")]
+    Subnets,
+    /// Their peers, and the way to each
+    Peers,
+    /// Which peers get a copy of each group or source
+    Circuits,
     /// What was received, sent and dropped, and why
     Counters,
     /// The workers, their queues and how frames reach them
@@ -71,6 +81,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         Topic::Rps => list::<pim::Rp>(run_dir, daemon::Topic::Rps, json),
         Topic::Sources => list::<pim::Source>(run_dir, daemon::Topic::Groups, json),
         Topic::Borders => list::<Border>(run_dir, daemon::Topic::Borders, json),
+        Topic::Subnets => list::<Subnet>(run_dir, daemon::Topic::Subnets, json),
+        Topic::Peers => list::<Peer>(run_dir, daemon::Topic::Peers, json),
+        Topic::Circuits => list::<Circuit>(run_dir, daemon::Topic::Circuits, json),
         Topic::Counters => print(&counters::read(run_dir)?, json, counters::text),
         Topic::Workers => print(&workers::read(&dataplane(run_dir)?)[..], json, workers::text),
     }

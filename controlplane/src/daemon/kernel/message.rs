@@ -38,6 +38,8 @@ const NHA_GATEWAY: u16 = 6;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
     pub name: String,
+    pub alias: String,
+    pub is_vxlan: bool,
     pub flags: LinkFlags,
     pub mac: Mac,
     pub mtu: u32,
@@ -102,6 +104,12 @@ fn link(raw: Raw<'_>) -> Result<Message, DecodeError> {
         let value = attribute.value();
         match attribute.kind() {
             libc::IFLA_IFNAME => link.name = parse_string(value).unwrap_or_default(),
+            libc::IFLA_IFALIAS => link.alias = parse_string(value).unwrap_or_default(),
+            libc::IFLA_LINKINFO => {
+                link.is_vxlan = NlasIterator::new(value)
+                    .map_while(Result::ok)
+                    .any(|it| it.kind() == libc::IFLA_INFO_KIND && it.value() == b"vxlan\0");
+            }
             libc::IFLA_ADDRESS => link.mac = value.try_into().map(Mac).unwrap_or_default(),
             libc::IFLA_MTU => link.mtu = parse_u32(value)?,
             libc::IFLA_CARRIER_DOWN_COUNT => link.carrier_losses = parse_u32(value)?,
@@ -256,7 +264,8 @@ pub fn use_neighbour(ifindex: u32, address: Ipv4Addr) -> Vec<u8> {
     emit(&message)
 }
 
-fn emit(message: &impl Emitable) -> Vec<u8> {
+/// The body of a request.
+pub fn emit(message: &impl Emitable) -> Vec<u8> {
     let mut bytes = vec![0; message.buffer_len()];
     message.emit(&mut bytes);
     bytes

@@ -13,7 +13,8 @@ use nix::libc::RT_TABLE_MAIN;
 use pith_ipc::{Mac, PortId};
 
 use super::message::{Arp, Assigned, Link, Message};
-use super::routes::{Destination, Routes};
+use super::routes::{Destination, Hop, Routes};
+use crate::lis::Way;
 use crate::network::{Change, Device, Neighbor, Path, Table};
 
 /// What the kernel has said.
@@ -108,6 +109,20 @@ impl Mirror {
     /// A device.
     pub fn link(&self, ifindex: u32) -> Option<&Link> {
         self.links.get(&ifindex)
+    }
+
+    /// The device of a name, and its index.
+    pub fn named(&self, name: &str) -> Option<(u32, &Link)> {
+        self.links.iter().find(|(_, link)| link.name == name).map(|(index, link)| (*index, link))
+    }
+
+    /// The way to an address, by any device that is up.
+    pub fn way(&self, address: Ipv4Addr) -> Option<Way> {
+        let Hop { ifindex, gateway, .. } = self.routes.lookup(address)?;
+        let (link, next_hop) =
+            (self.link(ifindex).filter(|it| it.is_up())?, gateway.unwrap_or(address));
+        let mac = self.arp(ifindex, next_hop).and_then(|arp| arp.mac);
+        Some(Way { ifindex, device: link.name.clone(), mtu: link.mtu, next_hop, mac })
     }
 
     /// A neighbour's entry.

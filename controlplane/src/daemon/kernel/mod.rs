@@ -9,11 +9,13 @@ mod message;
 mod mirror;
 mod netlink;
 mod routes;
+mod subnets;
+mod vxlan;
 mod watcher;
 
 use std::io;
 use std::sync::mpsc::{self, Sender};
-use std::thread;
+use std::thread::{self, JoinHandle};
 
 use pith_ipc::channel::Bell;
 
@@ -32,10 +34,11 @@ pub enum Resolve {
 }
 
 /// The loop's end of the thread, which ends once this is dropped.
-#[derive(Debug)]
 pub struct Kernel {
     requests: Sender<Resolve>,
     bell: Bell,
+    /// Present if there are devices to remove.
+    thread: Option<JoinHandle<Watcher>>,
 }
 
 impl Kernel {
@@ -44,12 +47,21 @@ impl Kernel {
         let ((requests, receiver), bell) = (mpsc::channel(), Bell::new()?);
         let mut watcher = Watcher::new(settings, mailbox.clone())?;
         let heard = bell.clone();
-        thread::Builder::new().name("pith-netlink".into()).spawn(move || {
+        let thread = thread::Builder::new().name("pith-netlink".into()).spawn(move || {
             if let Err(error) = watcher.run(&receiver, &heard) {
-                mailbox.send(Mail::Failed(super::Error::System("follow netlink", error)));
+                mailbox.send(Mail::Failed(error));
             }
+            watcher
         })?;
-        Ok(Self { requests, bell })
+        let has_subnets = settings.interfaces.iter().any(|interface| interface.lis.is_some());
+        Ok(Self { requests, bell, thread: has_subnets.then_some(thread) })
+    }
+
+    /// Removes the subnets' devices. After a failure they stay, for a successor to adopt.
+    pub fn close(mut self) {
+        let thread = self.thread.take();
+        drop(self);
+        thread.and_then(|thread| thread.join().ok()).into_iter().for_each(Watcher::clean_up);
     }
 
     /// Has neighbours resolved now, and again whenever they are not.

@@ -4,7 +4,8 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use netlink_packet_core::{
-    NLM_F_DUMP_INTR, NLM_F_MULTIPART, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+    NLM_F_ACK, NLM_F_DUMP_INTR, NLM_F_MULTIPART, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
+    NetlinkBuffer,
 };
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 use nix::libc;
@@ -76,6 +77,12 @@ impl Netlink {
         header.set_message_type(kind);
         header.set_flags(NLM_F_REQUEST | flags);
         self.socket.send(&bytes, 0).map(drop)
+    }
+
+    /// Sends a request that changes something, and waits for the outcome.
+    pub fn command(&mut self, kind: u16, flags: u16, payload: &[u8]) -> io::Result<()> {
+        self.send(kind, flags | NLM_F_ACK, payload)?;
+        self.receive(|_| {}).map(drop)
     }
 
     /// Reads one datagram, and hands over each of its messages. The kernel's refusal is an error.

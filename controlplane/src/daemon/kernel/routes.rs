@@ -9,7 +9,7 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
-use crate::network::{Path, Table};
+use crate::network::{Path, Table, covering};
 
 /// A prefix in a table.
 pub type Destination = (Table, Ipv4Net);
@@ -119,6 +119,13 @@ impl Routes {
             }
         }
         paths
+    }
+
+    /// The first live hop of the longest route to an address in the main table.
+    pub fn lookup(&self, address: Ipv4Addr) -> Option<Hop> {
+        let routes =
+            covering(address.into()).filter_map(|it| self.routes.get(&(Table::Unicast, it)));
+        routes.flatten().flat_map(|route| self.hops(route)).find(|hop| hop.alive)
     }
 
     fn hops(&self, route: &Route) -> Vec<Hop> {

@@ -6,12 +6,13 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::net::Ipv4Addr;
 use std::os::fd::AsFd;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::{Duration, Instant};
 
 use log::{debug, warn};
-use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_DUMP};
 use nix::errno::Errno;
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, ppoll};
@@ -23,6 +24,8 @@ use super::carrier::{Carriers, Finding};
 use super::message::{self, RTM_GETNEXTHOP};
 use super::mirror::{Mirror, Published};
 use super::netlink::{Netlink, Progress, Raw};
+use super::subnets::Subnets;
+use crate::daemon::error::{Error, failed_to};
 use crate::daemon::mail::{Mail, Mailbox};
 use crate::network::{Change, Neighbor};
 use crate::settings::{Routing, Settings};
@@ -53,6 +56,7 @@ pub struct Watcher {
     /// The ports on which a parent may be.
     routed: Vec<PortId>,
     carriers: Carriers,
+    subnets: Subnets,
     wanted: BTreeSet<Neighbor>,
     next_dump: Instant,
     next_look: Instant,
@@ -74,6 +78,7 @@ impl Watcher {
             published: Published::new(settings.interfaces.iter().map(|it| it.name.clone())),
             routed: routed.map(|(port, _)| port).collect(),
             carriers: Carriers::default(),
+            subnets: Subnets::new(&settings.interfaces),
             wanted: BTreeSet::new(),
             next_dump: now,
             next_look: now,
@@ -83,8 +88,19 @@ impl Watcher {
     }
 
     /// Runs until the other end of `resolve` is dropped.
-    pub fn run(&mut self, resolve: &Receiver<Resolve>, bell: &Bell) -> io::Result<()> {
-        self.dump()?;
+    pub fn run(&mut self, resolve: &Receiver<Resolve>, bell: &Bell) -> Result<(), Error> {
+        self.dump().map_err(failed_to("follow netlink"))?;
+        let mended = self.subnets.mend(&self.mirror, &mut self.requests);
+        mended.map_err(failed_to("set up a subnet"))?;
+        self.follow(resolve, bell).map_err(failed_to("follow netlink"))
+    }
+
+    /// Removes what it has made in the kernel.
+    pub fn clean_up(mut self) {
+        self.subnets.remove(&mut self.requests);
+    }
+
+    fn follow(&mut self, resolve: &Receiver<Resolve>, bell: &Bell) -> io::Result<()> {
         let everything = self.update();
         self.mailbox.send(Mail::Changes(everything));
         loop {
@@ -100,6 +116,7 @@ impl Watcher {
                 self.read_notices()?;
             }
             self.publish();
+            self.subnets.maintain(&self.mirror, &mut self.requests);
             if has_requests {
                 bell.clear();
                 if !self.serve(resolve) {
@@ -202,14 +219,18 @@ impl Watcher {
     }
 
     fn update(&mut self) -> Vec<Change> {
-        let changes = self.published.update(&mut self.mirror);
+        let mut changes = self.published.update(&mut self.mirror);
+        changes.extend(self.subnets.update(&self.mirror));
         if changes.iter().any(|change| matches!(change, Change::Device(..))) {
             let devices = self.routed.iter().filter_map(|port| self.published.device(*port));
             let up = devices.filter(|device| device.up).map(|device| device.ifindex);
             self.carriers
                 .watch(up.filter_map(|ifindex| Some((ifindex, self.mirror.link(ifindex)?))));
         }
-        if changes.iter().any(|it| matches!(it, Change::Device(..) | Change::Mac(_, None))) {
+        let unsettles = |it: &Change| {
+            matches!(it, Change::Device(..) | Change::Mac(_, None) | Change::Underlay(..))
+        };
+        if changes.iter().any(unsettles) {
             self.next_retry = self.last_retry + SOONEST_RETRY;
         }
         changes
@@ -222,12 +243,15 @@ impl Watcher {
                 Ok(Resolve::Also(neighbor)) => vec![neighbor],
                 Ok(Resolve::Only(neighbors)) => {
                     self.wanted.clear();
+                    self.subnets.next_hops().into_iter().for_each(|hop| self.resolve(hop));
                     neighbors
                 }
                 Err(error) => return error == TryRecvError::Empty,
             };
             self.wanted.extend(&neighbors);
-            neighbors.into_iter().for_each(|neighbor| self.resolve(neighbor));
+            for neighbor in neighbors {
+                self.locate(neighbor).into_iter().for_each(|hop| self.resolve(hop));
+            }
         }
     }
 
@@ -240,24 +264,25 @@ impl Watcher {
         self.next_retry = now + RESOLVE_RETRY;
     }
 
-    fn unresolved(&self) -> impl Iterator<Item = Neighbor> {
-        self.wanted.iter().copied().filter(|neighbor| {
-            self.published.device(neighbor.port).is_some_and(|device| {
-                let arp = self.mirror.arp(device.ifindex, neighbor.address);
-                device.up && arp.is_none_or(|arp| arp.mac.is_none())
-            })
+    /// A neighbour by the index of its device, while that is up.
+    fn locate(&self, Neighbor { port, address }: Neighbor) -> Option<(u32, Ipv4Addr)> {
+        Some((self.published.device(port).filter(|device| device.up)?.ifindex, address))
+    }
+
+    fn unresolved(&self) -> impl Iterator<Item = (u32, Ipv4Addr)> {
+        let wanted = self.wanted.iter().filter_map(|neighbor| self.locate(*neighbor));
+        wanted.chain(self.subnets.next_hops()).filter(|&(ifindex, address)| {
+            self.mirror.arp(ifindex, address).is_none_or(|arp| arp.mac.is_none())
         })
     }
 
     /// The workers' frames bypass the kernel, which would otherwise let their next hops expire.
-    fn resolve(&mut self, Neighbor { port, address }: Neighbor) {
-        let Some(device) = self.published.device(port).filter(|device| device.up) else { return };
-        if self.mirror.arp(device.ifindex, address).is_some_and(|arp| arp.fixed) {
+    fn resolve(&mut self, (ifindex, address): (u32, Ipv4Addr)) {
+        if self.mirror.arp(ifindex, address).is_some_and(|arp| arp.fixed) {
             return;
         }
-        let request = message::use_neighbour(device.ifindex, address);
-        let sent = self.requests.send(libc::RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_ACK, &request);
-        if let Err(error) = sent.and_then(|()| self.requests.receive(|_| {})) {
+        let request = message::use_neighbour(ifindex, address);
+        if let Err(error) = self.requests.command(libc::RTM_NEWNEIGH, NLM_F_CREATE, &request) {
             debug!("cannot resolve {address}: {error}");
         }
     }

@@ -11,7 +11,7 @@ const LAN_PRUNE_DELAY: u16 = 2;
 const DR_PRIORITY: u16 = 19;
 const GENERATION_ID: u16 = 20;
 const ADDRESS_LIST: u16 = 24;
-/// The T bit, which offers to do without join suppression. We never do.
+/// The T bit, which offers to do without join suppression.
 const TRACKING: u16 = 0x8000;
 
 /// A Hello.
@@ -21,6 +21,8 @@ pub struct Hello {
     pub holdtime: Option<u16>,
     /// How long it needs to override a prune.
     pub prune_delay: Option<PruneDelay>,
+    /// Whether it offers to do without join suppression, which it says beside its delays.
+    pub tracking: bool,
     /// Its claim to be the DR.
     pub dr_priority: Option<u32>,
     /// A number that changes when it has lost its state.
@@ -47,9 +49,10 @@ impl Hello {
             match kind {
                 HOLDTIME => hello.holdtime = Some(value.u16()?),
                 LAN_PRUNE_DELAY => {
-                    let [propagation_delay, override_interval] =
-                        [value.u16()? & !TRACKING, value.u16()?]
-                            .map(|count| Duration::from_millis(count.into()));
+                    let first = value.u16()?;
+                    hello.tracking = first & TRACKING != 0;
+                    let [propagation_delay, override_interval] = [first & !TRACKING, value.u16()?]
+                        .map(|count| Duration::from_millis(count.into()));
                     hello.prune_delay = Some(PruneDelay { propagation_delay, override_interval });
                 }
                 DR_PRIORITY => hello.dr_priority = Some(value.u32()?),
@@ -67,7 +70,10 @@ impl Hello {
     pub(super) fn encode(&self, bytes: &mut Vec<u8>) {
         let delays = |delay: PruneDelay| {
             let times = [delay.propagation_delay, delay.override_interval];
-            times.map(|time| (time.as_millis() as u16).to_be_bytes()).concat()
+            let [first, second] = times.map(|time| time.as_millis() as u16);
+            [first | if self.tracking { TRACKING } else { 0 }, second]
+                .map(u16::to_be_bytes)
+                .concat()
         };
         let mut list = Vec::new();
         self.secondaries.iter().for_each(|address| encode_unicast(*address, &mut list));

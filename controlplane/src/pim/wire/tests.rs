@@ -23,6 +23,7 @@ fn vectors() -> Vec<(Message, Vec<u8>)> {
     let hello = Hello {
         holdtime: Some(105),
         prune_delay: Some(PruneDelay { propagation_delay, override_interval }),
+        tracking: false,
         dr_priority: Some(7),
         generation_id: Some(0xdead_beef),
         secondaries: vec![lan(2)],

@@ -1,0 +1,180 @@
+//! Logical IP subnets (RFC 2337) over VXLAN: who their peers are, and the way to each.
+//!
+//! A peer has two kinds of address. The configuration and the forwarding cache know it by its
+//! *underlay* address, to which copies are sent. The protocols know it by its *overlay* addresses,
+//! inside the subnet. A control message shows both, which is how one is mapped to the other.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use pith_ipc::{LinkId, Mac, Peer, PortId};
+
+use crate::network::Neighbor;
+use crate::settings::Interface;
+
+/// The most peers of all subnets together.
+pub const MAX_PEERS: usize = 4096;
+/// The most overlay addresses remembered for one peer.
+const MAX_ADDRESSES: usize = 16;
+
+/// What makes an interface a logical subnet.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Settings {
+    /// Our overlay address, with the subnet's prefix length.
+    pub address: Ipv4Net,
+    /// The VXLAN network identifier.
+    pub vni: u32,
+    /// Our underlay address.
+    pub local: Ipv4Addr,
+    /// The underlay addresses of the other members.
+    pub peers: Vec<Ipv4Addr>,
+    /// The MTU, unless it is to follow the underlay's.
+    pub mtu: Option<u32>,
+    /// What carries PIM's data.
+    pub circuit: Circuit,
+}
+
+/// The peers to which a datagram is copied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Circuit {
+    /// Those that asked for it (4.1).
+    Dedicated,
+    /// All of them, if any asked (4).
+    Shared,
+}
+
+/// The kernel's route to an underlay address.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Way {
+    /// The device, which need not be a configured interface.
+    pub ifindex: u32,
+    /// Its name.
+    pub device: String,
+    /// Its MTU.
+    pub mtu: u32,
+    /// The gateway, or the address itself.
+    pub next_hop: Ipv4Addr,
+    /// The next hop's Ethernet address.
+    pub mac: Option<Mac>,
+}
+
+/// What a control message taught of its sender's overlay address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lesson {
+    /// Nothing.
+    Known,
+    /// Whose it is.
+    New,
+    /// That another peer has it now.
+    Moved,
+    /// That its peer has too many.
+    Refused,
+}
+
+/// The peers of all subnets.
+#[derive(Debug, Default)]
+pub struct Subnets {
+    settings: BTreeMap<PortId, Settings>,
+    /// By underlay address, in the order of their links. That follows from the configuration
+    /// alone, so a data plane that has outlived a control plane numbers them alike.
+    peers: Vec<Neighbor>,
+    ways: BTreeMap<Ipv4Addr, Way>,
+    /// The underlay address behind each overlay address.
+    owners: BTreeMap<Neighbor, Ipv4Addr>,
+}
+
+impl Subnets {
+    /// Those among `interfaces`.
+    pub fn new(interfaces: &[Interface]) -> Self {
+        let ports = (0..).map(PortId).zip(interfaces);
+        let settings: BTreeMap<_, _> =
+            ports.filter_map(|(port, interface)| Some((port, interface.lis.clone()?))).collect();
+        let peers = settings.iter().flat_map(|(&port, subnet)| {
+            subnet.peers.iter().map(move |&address| Neighbor { port, address })
+        });
+        Self { peers: peers.collect(), settings, ..Self::default() }
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.settings.is_empty()
+    }
+
+    /// The subnet that a port is.
+    pub fn get(&self, port: PortId) -> Option<&Settings> {
+        self.settings.get(&port)
+    }
+
+    /// Every peer, by underlay address and in the order of their links.
+    pub fn peers(&self) -> &[Neighbor] {
+        &self.peers
+    }
+
+    /// The peer behind a link.
+    pub fn peer(&self, link: LinkId) -> Option<Neighbor> {
+        self.peers.get(usize::from(link.0.checked_sub(LinkId::FIRST_ADJACENCY.0)?)).copied()
+    }
+
+    /// The route to an underlay address.
+    pub fn way(&self, remote: Ipv4Addr) -> Option<&Way> {
+        self.ways.get(&remote)
+    }
+
+    pub(crate) fn set_way(&mut self, remote: Ipv4Addr, way: Option<Way>) {
+        self.ways.remove(&remote);
+        self.ways.extend(way.map(|way| (remote, way)));
+    }
+
+    /// A peer as the workers know it.
+    pub fn adjacency(&self, Neighbor { port, address: remote }: Neighbor) -> Option<Peer> {
+        let (&Settings { vni, local, .. }, way) = (self.get(port)?, self.way(remote));
+        let (underlay, next_hop) = (way.map(|way| way.ifindex), way.and_then(|way| way.mac));
+        Some(Peer { port, vni, local, remote, underlay, next_hop })
+    }
+
+    /// The underlay address of the peer that has an overlay address.
+    pub fn owner(&self, overlay: Neighbor) -> Option<Ipv4Addr> {
+        self.owners.get(&overlay).copied()
+    }
+
+    /// The overlay addresses from which a peer has spoken.
+    pub fn addresses(&self, peer: Neighbor) -> impl Iterator<Item = Ipv4Addr> {
+        let owned =
+            self.owners.iter().filter(move |it| (it.0.port, *it.1) == (peer.port, peer.address));
+        owned.map(|(overlay, _)| overlay.address)
+    }
+
+    /// Takes in that `peer` has sent a control message from `address`.
+    pub fn learn(&mut self, peer: Neighbor, address: Ipv4Addr) -> Lesson {
+        let overlay = Neighbor { address, ..peer };
+        let is_inside = self.get(peer.port).is_some_and(|it| it.address.contains(&address));
+        if !is_inside || self.owner(overlay) == Some(peer.address) {
+            Lesson::Known
+        } else if self.addresses(peer).count() >= MAX_ADDRESSES {
+            Lesson::Refused
+        } else {
+            self.owners.insert(overlay, peer.address).map_or(Lesson::New, |_| Lesson::Moved)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{lan, subnet, underlay};
+
+    #[test]
+    fn an_address_belongs_to_the_peer_that_used_it_last_and_a_peer_has_few() {
+        let mut subnets = Subnets::new(&[Interface { lis: Some(subnet()), ..Interface::new("a") }]);
+        let [one, other] = [0, 1].map(|index| subnets.peers()[index]);
+        assert_eq!(subnets.peer(LinkId(1025)), Some(other));
+        let lessons = [one, one, other].map(|peer| subnets.learn(peer, lan(9)));
+        assert_eq!(lessons, [Lesson::New, Lesson::Known, Lesson::Moved]);
+        assert_eq!(subnets.owner(Neighbor { address: lan(9), ..one }), Some(other.address));
+        assert_eq!(subnets.learn(one, underlay(1)), Lesson::Known);
+        let last = (100..=116).map(|host| subnets.learn(one, lan(host))).collect::<Vec<_>>().pop();
+        assert_eq!((last, subnets.addresses(one).count()), (Some(Lesson::Refused), MAX_ADDRESSES));
+    }
+}
