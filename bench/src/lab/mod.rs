@@ -20,6 +20,7 @@
 //! Processes and files are removed by watchdogs that wait for a pipe from this process to close.
 //! Nothing is ever created in the machine's own network namespace.
 
+mod cloud;
 mod config;
 mod interface;
 mod node;
@@ -37,6 +38,7 @@ use anyhow::{Context, Result, ensure};
 use ipnet::Ipv4Net;
 use nix::unistd::Uid;
 
+pub use cloud::{Cloud, Subnet};
 pub use config::RouterConfig;
 pub use interface::Interface;
 pub use nix::sys::signal::Signal;

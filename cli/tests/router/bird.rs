@@ -19,14 +19,14 @@ scenarios! {
     ospf_supplies_the_routes_and_the_repair: v2;
 }
 
-struct Bird {
+pub struct Bird {
     node: Node,
     socket: PathBuf,
     process: Process,
 }
 
 impl Bird {
-    fn start(net: &Net, node: &Node, protocols: &str) -> Result<Self> {
+    pub fn start(net: &Net, node: &Node, protocols: &str) -> Result<Self> {
         let file = |ending| net.dir().join(format!("{}.{ending}", node.name()));
         let (config, socket, id) = (file("conf"), file("ctl"), net.interfaces(node)[0].address);
         fs::write(

@@ -18,6 +18,7 @@ macro_rules! scenarios {
 mod bird;
 mod bootstrap;
 mod border;
+mod cloud;
 mod commands;
 mod filters;
 mod forwarding;

@@ -50,6 +50,15 @@ fn the_demo_delivers_everything() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn the_cloud_demo_copies_only_to_those_that_ask() -> Result<()> {
+    let Some(lab) = Lab::for_test(PITH)? else { return Ok(()) };
+    let story = lab.host("box")?.check(Command::new(PITH).args(["demo", "cloud"]))?;
+    assert_eq!(story.matches("1000 arrived, 0 twice, 0 out of order").count(), 4, "{story}");
+    assert!(story.contains("1000 to r2, 0 to r3, 0 to vm"), "{story}");
+    Ok(())
+}
+
 /// Veth pairs stand in for cabled NICs.
 #[test]
 fn every_contender_runs_on_named_nics_which_are_then_returned() -> Result<()> {

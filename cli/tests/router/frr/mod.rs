@@ -11,6 +11,7 @@
 //! hc              hl
 //! ```
 
+mod cloud;
 mod guest;
 
 use std::collections::BTreeSet;

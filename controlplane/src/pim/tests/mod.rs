@@ -4,6 +4,7 @@
 //! UPSTREAM, SIBLING ── UP (10.0.0.5) router DOWN (10.0.1.5) ── CHILD, OTHER_CHILD
 //! ```
 
+mod circuits;
 mod neighbors;
 mod trees;
 

@@ -3,6 +3,8 @@
 //! Everything drawn is read back from the routers with `pith show groups`, and everything counted
 //! arrived on an ordinary UDP socket or was seen on the wire.
 
+mod cloud;
+
 use std::io::{IsTerminal, Write, stdout};
 use std::net::Ipv4Addr;
 use std::thread::sleep;
@@ -20,9 +22,18 @@ const ROUTERS: [&str; 3] = ["r1", "r2", "r3"];
 /// The arguments of `pith demo`.
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
+    /// Another story than that of one CBT tree
+    #[arg(ignore_case = true)]
+    story: Option<Story>,
     /// The pause after each step [default: 1s on a terminal, else none]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     pause: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Story {
+    /// Multicast over VXLAN, across a network that has none
+    Cloud,
 }
 
 /// Runs the demo. The lab removes itself however this process ends.
@@ -33,6 +44,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         colour: terminal && std::env::var_os("NO_COLOR").is_none(),
         pause: arguments.pause.unwrap_or(Duration::from_secs(terminal.into())),
     };
+    match arguments.story {
+        Some(Story::Cloud) => cloud::run(lab, &screen),
+        None => tree(lab, &screen),
+    }
+}
+
+fn tree(lab: Lab, screen: &Screen) -> Result<()> {
     screen.step("Starting three routers and three hosts, each in a network namespace")?;
     let (routers, [h1, h2, h3]) = build(&lab)?;
     let [r1, r2, r3] = &routers;

@@ -1,0 +1,36 @@
+//! CBT, whose routers relay between peers.
+
+use super::{CBT, FULL, Sites};
+use crate::support::*;
+
+scenarios! {
+    the_core_relays_to_all_but_the_sender: v2 v3;
+    programs_send_and_receive: v2;
+}
+
+fn the_core_relays_to_all_but_the_sender(net: &Net) -> Result<()> {
+    let sites = Sites::<4>::new(net)?;
+    let routers = sites.start_all(CBT, |_| "")?;
+    routers[3].wait_for_row("interfaces", json!({ "name": "cloud", "is_dr": false }))?;
+    let ([_, h2, h3, h4], vm) = (&sites.hosts, &sites.vm);
+    let [at_h2, at_h3] = all([h2, h3].map(|host| Member::join(host, GROUP)))?;
+    let flow = Flow::new(h2, GROUP)?;
+    sites.copies(1, &flow, &[&at_h3], &["r1"])?;
+    sites.copies(0, &flow, &[&at_h3], &["r3"])?;
+
+    let at_vm = Member::join(vm, GROUP)?;
+    sites.copies(0, &flow, &[&at_h3, &at_vm], &["r3", "vm"])?;
+    flow.delivers(&[&at_h3, &at_vm], 50, FULL)?;
+    sites.copies(0, &Flow::new(vm, GROUP)?, &[&at_h2, &at_h3], &["r2", "r3"])?;
+    // r4 is not on the tree, so it tunnels to the core, across the subnet.
+    sites.copies(0, &Flow::new(h4, GROUP)?, &[&at_h2, &at_h3, &at_vm], &["r2", "r3", "vm"])?;
+
+    drop(at_h3);
+    sites.copies(0, &flow, &[&at_vm], &["vm"])?;
+    drop((at_h2, at_vm));
+    routers[0].wait_for_no_row("circuits", json!({ "group": GROUP }))
+}
+
+fn programs_send_and_receive(net: &Net) -> Result<()> {
+    super::programs_send_and_receive(net, CBT)
+}
