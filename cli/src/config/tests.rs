@@ -50,6 +50,25 @@ fn every_example_is_valid() {
 }
 
 #[test]
+fn a_vlan_needs_a_trunk_and_a_tag_of_its_own() {
+    let config = load(&format!("{BASE}parent = 'a'\nvlan = 10\naddress = '10.0.0.1/24'")).unwrap();
+    let (parent, address) = ("a".into(), "10.0.0.1/24".parse().ok());
+    let expected = pith_dataplane::Vlan { port: PortId(1), parent, tag: 10, address };
+    assert_eq!(config.dataplane.vlans, [expected]);
+    for (keys, words) in [
+        ("vlan = 10", "trunk"),
+        ("parent = 'a'", "tag"),
+        ("parent = 'a';vlan = 4095", "4094"),
+        ("parent = 'b';vlan = 1", "b is a VLAN"),
+        ("parent = 'a';vlan = 1;address = '10.0.0.1'", "prefix length"),
+        ("parent = 'a';vlan = 1;[[interface]];name = 'c';parent = 'a';vlan = 1", "already b"),
+    ] {
+        let error = load(&format!("{BASE}{}", keys.replace(';', "\n"))).unwrap_err();
+        assert!(error.contains(words), "{keys} gave {error}");
+    }
+}
+
+#[test]
 fn the_reference_names_every_timer() {
     let reference = include_str!("../../../docs/configuration.md");
     for name in pith_controlplane::settings::CbtTimers::NAMES

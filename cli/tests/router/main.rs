@@ -35,3 +35,4 @@ mod showpieces;
 mod support;
 mod unicast_links;
 mod version3;
+mod vlans;

@@ -59,27 +59,16 @@ impl Devices {
         Ok(Device { ifindex, mac, mtu, rx_queues, tx_queues, running })
     }
 
-    /// The parent and the tag of one of the kernel's VLAN devices, if that parent is a device of
-    /// this namespace and no VLAN itself.
-    pub fn vlan(&self, name: &str) -> Option<(String, u16)> {
-        let list = fs::read_to_string("/proc/thread-self/net/vlan/config").ok()?;
-        list.lines().find_map(|line| {
-            let [own, tag, parent] = *Vec::from_iter(line.split('|').map(str::trim)) else {
-                return None;
-            };
-            let is_usable = own == name
-                && parent != name
-                && self.find(parent).is_ok()
-                && self.vlan(parent).is_none();
-            is_usable.then_some((parent.to_owned(), tag.parse().ok()?))
-        })
-    }
-
     /// Whether a NIC takes VLAN tags off before XDP sees the frame.
     pub fn strips_vlan_tags(&self, name: &str) -> bool {
         let is_hardware = fs::exists(format!("/sys/class/net/{name}/device")).unwrap_or(false);
+        is_hardware && self.offloads_vlan_tags(name)
+    }
+
+    /// Whether any device may receive a tag beside its frame. On a veth, that is up to the peer.
+    pub fn offloads_vlan_tags(&self, name: &str) -> bool {
         let flags = self.ethtool(name, ETHTOOL_GFLAGS);
-        is_hardware && flags.is_ok_and(|[_, flags, ..]| flags & ETH_FLAG_RXVLAN != 0)
+        flags.is_ok_and(|[_, flags, ..]| flags & ETH_FLAG_RXVLAN != 0)
     }
 
     /// Has a device take every multicast frame, or withdraws that request.

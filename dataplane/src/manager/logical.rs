@@ -10,7 +10,8 @@ use std::time::Instant;
 use pith_ebpf::{Hook, Hooked};
 use pith_ipc::{MAX_PORTS, Mac, PortId, Update};
 
-use super::device::{Device, Devices};
+use super::device::Device;
+use super::kernel_vlan::{self, device_name};
 use super::port::Port;
 use super::ports::Ports;
 use super::tap::Tap;
@@ -24,13 +25,13 @@ const SPARE_UNDERLAYS: usize = 2;
 const CONDUIT_QUEUE: i32 = 8192;
 
 /// Every port, closed: the configured ones, then the helpers.
-pub fn plan(settings: &Settings, devices: &Devices) -> Result<Vec<Port>, Error> {
+pub fn plan(settings: &Settings) -> Result<Vec<Port>, Error> {
     let names = (0..).map(PortId).zip(&settings.interfaces);
     let mut all: Vec<_> = names.map(|(id, name)| Port::new(id, name.clone())).collect();
     let helper = |place, name| Port::new(PortId(place as u16), name).into_helper();
     for index in 0..all.len() {
         let given = settings.vlans.iter().find(|vlan| vlan.port.index() == index);
-        let real = devices.vlan(&all[index].name);
+        let real = kernel_vlan::find(&all[index].name);
         let wanted = given.map(|vlan| (vlan.parent.clone(), vlan.tag)).or(real.clone());
         if settings.subnets.contains(&all[index].id) {
             all[index].medium = Medium::Subnet;
@@ -158,7 +159,7 @@ impl Ports {
                 Some(libc::EBUSY) => "another device has this name".to_owned(),
                 _ => format!("cannot make the device: {error}"),
             })?;
-        } else if self.devices.vlan(&name) != Some((parent.clone(), tag)) {
+        } else if kernel_vlan::find(&name) != Some((parent.clone(), tag)) {
             self.devices.find(&name)?;
             return Err(format!("the device is not VLAN {tag} of {parent}"));
         }
@@ -206,8 +207,7 @@ impl Ports {
         wanted.sort_unstable();
         wanted.dedup();
         self.peers = peers;
-        let name = |ifindex| nix::net::if_::if_indextoname(ifindex).ok()?.into_string().ok();
-        let wanted: Vec<_> = wanted.into_iter().filter_map(name).collect();
+        let wanted: Vec<_> = wanted.into_iter().filter_map(device_name).collect();
         wanted.iter().try_for_each(|name| self.adopt(name, &wanted))
     }
 

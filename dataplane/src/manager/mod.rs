@@ -7,6 +7,7 @@
 mod device;
 mod fanouts;
 mod host;
+mod kernel_vlan;
 mod logical;
 mod offload;
 mod plan;
@@ -80,7 +81,7 @@ impl Manager {
     fn new(settings: &Settings) -> Result<Self, Error> {
         let server = Server::bind(&settings.run_dir)?;
         let devices = Devices::new().map_err(Error::doing("open a packet socket"))?;
-        let all = logical::plan(settings, &devices)?;
+        let all = logical::plan(settings)?;
         let shared = Shared::create(all.len(), settings.workers.len())?;
         let (steering, offloader) = load_program(settings, &shared)?;
         let mut compiler = Compiler::new(all.len(), settings.max_entries());

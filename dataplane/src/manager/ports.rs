@@ -185,6 +185,14 @@ impl Ports {
                 "{name}: the NIC strips VLAN tags, so any tagged multicast will be taken for \
                  untagged: run `ethtool -K {name} rxvlan off`"
             );
+        } else if !self.all[index].helper
+            && self.vlans_of(self.all[index].id).next().is_some()
+            && self.devices.offloads_vlan_tags(name)
+        {
+            log::warn!(
+                "{name}: if its peer offloads VLAN tags, tagged multicast will be taken for \
+                 untagged: run `ethtool -K PEER txvlan off`"
+            );
         }
         let device = Device { ifindex: device.ifindex, ..self.devices.find(name)? };
         let held = self.devices.set_all_multicast(device.ifindex, true);

@@ -10,11 +10,11 @@ use pith_bench::lab::{Process, wait_within};
 
 use crate::support::*;
 
-const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/guest");
+pub const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/guest");
 /// The node's end of the link by which the guest takes commands.
 const CONSOLE: &str = "192.168.255.1";
 /// Emulation is slow, and shares the processors with every other test.
-const PATIENCE: Duration = Duration::from_mins(4);
+pub const PATIENCE: Duration = Duration::from_mins(4);
 
 pub struct Frr {
     shell: BufReader<TcpStream>,

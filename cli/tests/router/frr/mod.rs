@@ -12,7 +12,7 @@
 //! ```
 
 mod cloud;
-mod guest;
+pub mod guest;
 
 use std::collections::BTreeSet;
 use std::process::Command;
