@@ -7,7 +7,6 @@ use pith_ipc::counters::Counter;
 use pith_ipc::{Mac, PortId};
 
 use super::Worker;
-use super::egress::Origin;
 use crate::cache::{Ingress, RuleId, Side};
 use crate::frames::Frame;
 use crate::packet;
@@ -118,12 +117,7 @@ impl<R: Rings> Worker<R> {
         let verdict = self.table.judge(rules[start], ingress, source, group);
         self.upward.report(&verdict, (port, ingress), (source, group), length);
         match verdict.outputs {
-            Ok(outputs) => self.egress.replicate(
-                run,
-                outputs,
-                Origin { port, tunnelled: false },
-                self.table.links(),
-            ),
+            Ok(outputs) => self.egress.replicate(run, outputs, port.into(), self.table.links()),
             Err(reason) => {
                 self.upward.count(port, reason, length);
                 self.egress.pool.release(run);

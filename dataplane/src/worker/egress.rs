@@ -23,6 +23,14 @@ pub struct Origin {
     pub port: PortId,
     /// Whether it came in IP-in-IP or a Register, so that the port's listeners have not had it.
     pub tunnelled: bool,
+    /// Whether a program on this machine has just sent it, so that its source is rightly ours.
+    pub own: bool,
+}
+
+impl From<PortId> for Origin {
+    fn from(port: PortId) -> Self {
+        Self { port, tunnelled: false, own: false }
+    }
 }
 
 #[derive(Debug)]
@@ -126,7 +134,7 @@ impl<R: Rings> Egress<R> {
             },
             _ => {}
         }
-        run.iter().for_each(|frame| self.rebuild(*frame, link, origin.port, links));
+        run.iter().for_each(|frame| self.rebuild(*frame, link, origin, links));
     }
 
     fn send_enveloped(&mut self, run: &[Frame], port: PortId, way: &Way) {
@@ -141,7 +149,7 @@ impl<R: Rings> Egress<R> {
     }
 
     /// Sends a frame's datagram in a frame or frames built for it.
-    fn rebuild(&mut self, frame: Frame, link: LinkId, ingress: PortId, links: &Links) {
+    fn rebuild(&mut self, frame: Frame, link: LinkId, origin: Origin, links: &Links) {
         let (to, tunnel) = match (link.port(), links.adjacency(link).copied()) {
             (Some(_), _) | (_, Some(Adjacency::Vxlan(_))) => {
                 ((link, packet::addressee(self.pool.frames.head(frame))), None)
@@ -150,8 +158,9 @@ impl<R: Rings> Egress<R> {
             (_, Some(Adjacency::Tunnel { port, mac, local, remote })) => {
                 // Such a datagram has been round a loop (RFC 2003, 3.2).
                 let inner = Header::peek(&self.pool.frames.head(frame)[ETHERNET..]);
-                if inner.is_ok_and(|ip| ip.source() == remote || links.is_local(ip.source())) {
-                    return self.ports[ingress.index()].count(Counter::TunnelLoop, 1);
+                let is_back = |source| source == remote || (!origin.own && links.is_local(source));
+                if inner.is_ok_and(|ip| is_back(ip.source())) {
+                    return self.ports[origin.port.index()].count(Counter::TunnelLoop, 1);
                 }
                 ((port.into(), mac), Some((Wrapping::IpInIp, local, remote)))
             }
@@ -159,7 +168,7 @@ impl<R: Rings> Egress<R> {
                 ((port.into(), mac), Some((Wrapping::Register, local, remote)))
             }
             (None, None) => {
-                return self.ports[ingress.index()].count(Counter::UnknownNextHop, 1);
+                return self.ports[origin.port.index()].count(Counter::UnknownNextHop, 1);
             }
         };
         let mut scratch = std::mem::take(&mut self.scratch);

@@ -51,8 +51,9 @@ impl<R: Rings> Worker<R> {
             Medium::Subnet => Ingress::Host { port },
             _ => Ingress::Port { port, from: packet::sender(self.egress.pool.frames.head(frame)) },
         };
+        let origin = Origin { own: true, ..port.into() };
         self.prepare(port, frame)
-            .and_then(|datagram| self.forward_one((port, ingress), frame, datagram))
+            .and_then(|datagram| self.forward_one((origin, ingress), frame, datagram))
             .unwrap_or_else(|reason| self.discard(port, frame, reason));
     }
 
@@ -85,11 +86,11 @@ impl<R: Rings> Worker<R> {
                 let from = packet::sender(bytes);
                 let datagram = self.admit(port, frame)?;
                 if let Some(link) = peer {
-                    self.forward_one((port, Ingress::Peer { port, link }), frame, datagram)?;
+                    self.forward_one((port.into(), Ingress::Peer { port, link }), frame, datagram)?;
                     self.upward.count(port, Counter::Decapsulated, 1);
                 } else {
                     self.egress.deliver(&[frame], port, self.table.links());
-                    self.forward_one((port, Ingress::Port { port, from }), frame, datagram)?;
+                    self.forward_one((port.into(), Ingress::Port { port, from }), frame, datagram)?;
                 }
             }
             Kind::Control => {
@@ -132,21 +133,20 @@ impl<R: Rings> Worker<R> {
     /// Looks up and replicates one datagram. On success, the frame is gone.
     fn forward_one(
         &mut self,
-        (port, ingress): (PortId, Ingress),
+        (origin, ingress): (Origin, Ingress),
         frame: Frame,
         datagram: Prepared,
     ) -> Result<(), Counter> {
         let (source, group) = packet::split(datagram.addresses);
         let (verdict, links) = (self.table.verdict(ingress, source, group), self.table.links());
-        self.upward.report(&verdict, (port, ingress), (source, group), 1);
+        self.upward.report(&verdict, (origin.port, ingress), (source, group), 1);
         let run = [Frame { len: datagram.len, ..frame }];
         // Two peers may send the same datagram for a while, and the entry takes only one.
         if let (Ingress::Peer { .. }, Ok(_) | Err(Counter::NoOutputs)) = (ingress, &verdict.outputs)
         {
-            self.egress.deliver(&run, port, links);
+            self.egress.deliver(&run, origin.port, links);
         }
-        let tunnelled = matches!(ingress, Ingress::Decapsulated | Ingress::Register { .. });
-        self.egress.replicate(&run, verdict.outputs?, Origin { port, tunnelled }, links);
+        self.egress.replicate(&run, verdict.outputs?, origin, links);
         Ok(())
     }
 
@@ -172,7 +172,8 @@ impl<R: Rings> Worker<R> {
         frame.len = (ETHERNET + length) as u32;
 
         let inner = self.prepare(port, frame)?;
-        self.forward_one((port, tunnel::ingress(&outer)), frame, inner)?;
+        let origin = Origin { tunnelled: true, ..port.into() };
+        self.forward_one((origin, tunnel::ingress(&outer)), frame, inner)?;
         self.upward.count(port, Counter::Decapsulated, 1);
         Ok(())
     }
