@@ -68,7 +68,7 @@ fn the_kernels_own_vlans_are_routed_one_to_another(net: &Net) -> Result<()> {
          ip link set guest up master $(basename $(readlink /sys/class/net/to-r1/master))"
     ))?;
     let script = format!(
-        r#"set -e; modprobe 8021q; ip link set eth0 up
+        r#"set -e; ip link set eth0 up
         for tag in 10 20; do
             ip link add link eth0 name v$tag up type vlan id $tag
             ip address add 172.16.$tag.2/24 dev v$tag
