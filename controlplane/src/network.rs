@@ -179,6 +179,12 @@ impl Network {
         self.device(port)?.address()
     }
 
+    /// The port that is up and has this address of ours.
+    pub fn port_of(&self, address: Ipv4Addr) -> Option<PortId> {
+        let owns = |device: &Device| device.addresses.iter().any(|own| own.local == address);
+        self.devices.iter().find(|(_, device)| device.up && owns(device)).map(|(port, _)| *port)
+    }
+
     /// This machine's addresses.
     pub fn local_addresses(&self) -> &BTreeSet<Ipv4Addr> {
         &self.local

@@ -104,9 +104,9 @@ impl Pim {
             route = Route::default();
         }
         if route.local && !channel.is_shared() {
-            // A program here that sends on a logical subnet is attached to it.
-            let mut subnets = self.ports.iter().filter(|(_, port)| port.circuit.is_some());
-            route.port = subnets.find(|it| it.1.address == Some(channel.source)).map(|it| *it.0);
+            // A program here is attached to the link whose address it sends from.
+            let side = |port| if self.ports.contains_key(&port) { port } else { INSIDE };
+            route.port = cx.network.port_of(channel.source).map(side);
             route.attached = route.port.is_some();
         }
         let old = std::mem::replace(&mut state.route, route);

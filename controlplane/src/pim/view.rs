@@ -202,7 +202,9 @@ impl View<'_> {
     /// Whether the source is directly connected, and we are its DR.
     pub fn is_first_hop(self) -> bool {
         let route = self.own.route;
-        route.attached && route.port.is_some_and(|port| route.local || self.i_am_dr(port))
+        // A logical subnet's DR does not get what our own programs send there.
+        let is_ours = |port| route.local && self.pim.circuit(port).is_some();
+        route.attached && route.port.is_some_and(|port| is_ours(port) || self.i_am_dr(port))
     }
 
     /// CouldAssert(*,G,I) or CouldAssert(S,G,I). Asserts are for ports that speak PIM.

@@ -60,14 +60,15 @@ fn strangers_are_dropped_and_other_vnis_left_alone(net: &Net) -> Result<()> {
 
 fn the_device_is_adopted_replaced_and_removed(net: &Net) -> Result<()> {
     let sites = Sites::<2>::new(net)?;
-    let [_r1, mut r2] = sites.start_all(PIM, |_| "")?;
+    let [_r1, mut r2] = sites.start_all(PIM, |_| BRIEF_MEMBERSHIP)?;
     let (node, [h1, h2]) = (&sites.nodes[1], &sites.hosts);
     let (flow, member) = (Flow::new(h1, CHANNEL)?, Member::subscribe(h2, h1, CHANNEL)?);
     flow.settles(&[&member])?;
     let ifindex = || node.sh("cat /sys/class/net/cloud/ifindex");
     let first = ifindex()?;
-    r2.kill();
-    r2.start()?;
+    let crashed = signal(&r2, "controlplane", Signal::SIGKILL)?;
+    wait_until("a successor", || Ok(r2.plane_pid("controlplane")? != crashed))?;
+    r2.wait_for_row("sources", json!({ "state": "joined" }))?;
     // It needs the route through the device, which nobody adds again.
     flow.settles(&[&member])?;
     ensure!(ifindex()? == first, "the device was made anew");
@@ -76,7 +77,8 @@ fn the_device_is_adopted_replaced_and_removed(net: &Net) -> Result<()> {
     ping(node, sites.address(0)?)?;
     r2.kill();
     let fewer = sites.cloud.subnet("cloud", 7, &sites.nodes.each_ref())?;
-    let mut r2 = fewer.join(net.pim(node), node, PIM)?.start()?;
+    let config = fewer.join(net.pim(node), node, PIM)?;
+    let mut r2 = wait_for("the old planes to be gone", || config.clone().start().map(Some))?;
     wait_until("one peer to be left", || {
         Ok(node.sh("bridge fdb show dev cloud")?.matches("00:00:00:00:00:00").count() == 1)
     })?;
