@@ -2,7 +2,9 @@
 //!
 //! A peer has two kinds of address. The configuration and the forwarding cache know it by its
 //! *underlay* address, to which copies are sent. The protocols know it by its *overlay* addresses,
-//! inside the subnet. A control message shows both, which is how one is mapped to the other.
+//! inside the subnet. A control message shows both, which is how one is mapped to the other. One that
+//! comes by the kernel, before the workers have the underlay, does not: then ARP and what the
+//! kernel's device has learned must stand in.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -83,6 +85,8 @@ pub struct Subnets {
     ways: BTreeMap<Ipv4Addr, Way>,
     /// The underlay address behind each overlay address.
     owners: BTreeMap<Neighbor, Ipv4Addr>,
+    /// The same by the kernel's first word, until a control message confirms or corrects it.
+    presumed: BTreeMap<Neighbor, Ipv4Addr>,
 }
 
 impl Subnets {
@@ -136,7 +140,14 @@ impl Subnets {
 
     /// The underlay address of the peer that has an overlay address.
     pub fn owner(&self, overlay: Neighbor) -> Option<Ipv4Addr> {
-        self.owners.get(&overlay).copied()
+        self.owners.get(&overlay).or(self.presumed.get(&overlay)).copied()
+    }
+
+    pub(crate) fn presume(&mut self, overlay: Neighbor, remote: Ipv4Addr) {
+        let is_peer = self.get(overlay.port).is_some_and(|it| it.peers.contains(&remote));
+        if is_peer && self.owner(overlay).is_none() {
+            self.presumed.insert(overlay, remote);
+        }
     }
 
     /// The overlay addresses from which a peer has spoken.
@@ -150,12 +161,13 @@ impl Subnets {
     pub fn learn(&mut self, peer: Neighbor, address: Ipv4Addr) -> Lesson {
         let overlay = Neighbor { address, ..peer };
         let is_inside = self.get(peer.port).is_some_and(|it| it.address.contains(&address));
-        if !is_inside || self.owner(overlay) == Some(peer.address) {
+        if !is_inside || self.owners.get(&overlay) == Some(&peer.address) {
             Lesson::Known
         } else if self.addresses(peer).count() >= MAX_ADDRESSES {
             Lesson::Refused
         } else {
-            self.owners.insert(overlay, peer.address).map_or(Lesson::New, |_| Lesson::Moved)
+            let old = self.owners.insert(overlay, peer.address).or(self.presumed.remove(&overlay));
+            if old.is_none_or(|old| old == peer.address) { Lesson::New } else { Lesson::Moved }
         }
     }
 }
@@ -174,6 +186,12 @@ mod tests {
         assert_eq!(lessons, [Lesson::New, Lesson::Known, Lesson::Moved]);
         assert_eq!(subnets.owner(Neighbor { address: lan(9), ..one }), Some(other.address));
         assert_eq!(subnets.learn(one, underlay(1)), Lesson::Known);
+        let silent = Neighbor { address: lan(8), ..one };
+        for remote in [underlay(99), one.address] {
+            subnets.presume(silent, remote);
+        }
+        assert_eq!(subnets.owner(silent), Some(one.address));
+        assert_eq!(subnets.learn(other, silent.address), Lesson::Moved);
         let last = (100..=116).map(|host| subnets.learn(one, lan(host))).collect::<Vec<_>>().pop();
         assert_eq!((last, subnets.addresses(one).count()), (Some(Lesson::Refused), MAX_ADDRESSES));
     }

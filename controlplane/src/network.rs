@@ -116,6 +116,8 @@ pub enum Change {
     Mac(Neighbor, Option<Mac>),
     /// The way to the underlay address of a peer on a logical subnet.
     Underlay(Ipv4Addr, Option<Way>),
+    /// The underlay address at which the kernel has found a neighbour on a logical subnet.
+    Station(Neighbor, Ipv4Addr),
 }
 
 /// The sum of all changes so far.
@@ -157,6 +159,7 @@ impl Network {
             }
             Change::Mac(neighbor, mac) => set(&mut self.macs, neighbor, mac),
             Change::Underlay(remote, way) => self.subnets.set_way(remote, way),
+            Change::Station(overlay, remote) => self.subnets.presume(overlay, remote),
         }
     }
 

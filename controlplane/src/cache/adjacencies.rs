@@ -58,7 +58,7 @@ pub struct Adjacencies {
     slots: BTreeMap<LinkId, Slot>,
     numbers: BTreeMap<Hop, LinkId>,
     last: u16,
-    unresolved: BTreeSet<Neighbor>,
+    pub unresolved: BTreeSet<Neighbor>,
 }
 
 fn is_adjacency(link: LinkId) -> bool {

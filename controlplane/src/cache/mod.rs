@@ -170,6 +170,11 @@ impl Cache {
         self.adjacencies.next_hops()
     }
 
+    /// Has one resolved although no entry leads to it.
+    pub fn resolve(&mut self, neighbor: Neighbor) {
+        self.adjacencies.unresolved.insert(neighbor);
+    }
+
     /// One that has only now become needed.
     pub fn poll_resolve(&mut self) -> Option<Neighbor> {
         self.adjacencies.poll_resolve()

@@ -140,7 +140,10 @@ impl Router {
                     prefixes.insert(prefix);
                     rehomed = rehomed || self.affects_homes(prefix, paths);
                 }
-                Change::Route(..) | Change::Mac(..) | Change::Underlay(..) => {}
+                Change::Route(..)
+                | Change::Mac(..)
+                | Change::Underlay(..)
+                | Change::Station(..) => {}
             }
             self.network.apply(change);
         }
@@ -178,6 +181,7 @@ impl Router {
                 self.refresh_homes();
             }
         }
+        self.place_strays(now);
         self.follow_routes(now);
         self.phase = Phase::Busy;
         self.handle_timeout(now);

@@ -23,17 +23,26 @@ impl Router {
     pub fn handle_peer_packet(&mut self, now: Time, peer: LinkId, packet: Packet) {
         let peer = self.network.subnets.peer(peer).filter(|it| Some(it.port) == packet.port);
         if let Some(peer) = peer.filter(|_| !self.network.is_local(packet.source)) {
-            let overlay = Neighbor { address: packet.source, ..peer };
             match self.network.subnets.learn(peer, packet.source) {
                 Lesson::Known => {}
                 Lesson::Refused => return self.refused_addresses += 1,
-                Lesson::New if !self.unplaced.remove(&overlay) => {}
-                Lesson::New | Lesson::Moved => {
-                    self.cache.groups().into_iter().for_each(|it| self.refresh(now, it));
-                }
+                Lesson::New => self.place_strays(now),
+                Lesson::Moved => self.refresh_all(now),
             }
         }
         self.handle_packet(now, packet);
+    }
+
+    /// Puts into the entries the overlay addresses whose peers have become known.
+    pub(super) fn place_strays(&mut self, now: Time) {
+        let is_known = |overlay: &Neighbor| self.network.subnets.owner(*overlay).is_some();
+        if self.unplaced.extract_if(.., is_known).count() > 0 {
+            self.refresh_all(now);
+        }
+    }
+
+    fn refresh_all(&mut self, now: Time) {
+        self.cache.groups().into_iter().for_each(|groups| self.refresh(now, groups));
     }
 
     /// Says what the programs on this machine have joined.
@@ -102,6 +111,7 @@ impl Router {
                 }
             }
         }
+        unplaced.iter().for_each(|overlay| self.cache.resolve(*overlay));
         self.unplaced.extend(unplaced);
     }
 

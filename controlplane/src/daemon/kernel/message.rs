@@ -11,8 +11,8 @@ use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{LinkFlags, LinkHeader};
 use netlink_packet_route::neighbour::{
-    NeighbourAddress, NeighbourAttribute, NeighbourExtFlags, NeighbourFlags, NeighbourMessage,
-    NeighbourState,
+    NeighbourAddress, NeighbourAttribute, NeighbourExtFlags, NeighbourFlags, NeighbourHeader,
+    NeighbourMessage, NeighbourState,
 };
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteNextHopFlags, RouteType,
@@ -74,10 +74,21 @@ pub struct Arp {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     Link(u32, Option<Link>),
-    Address { ifindex: u32, assigned: Assigned, present: bool },
-    Route { table: u32, prefix: Ipv4Net, route: Route, placement: Option<Placement> },
+    Address {
+        ifindex: u32,
+        assigned: Assigned,
+        present: bool,
+    },
+    Route {
+        table: u32,
+        prefix: Ipv4Net,
+        route: Route,
+        placement: Option<Placement>,
+    },
     NextHop(u32, Option<NextHop>),
     Neighbour(u32, Ipv4Addr, Option<Arp>),
+    /// The underlay address at which a vxlan device has found an Ethernet address.
+    Station(u32, [u8; 6], Option<Ipv4Addr>),
 }
 
 /// Parses a message; `None` is one of no concern to IPv4 multicast.
@@ -89,6 +100,7 @@ pub fn parse(raw: Raw<'_>) -> Result<Option<Message>, DecodeError> {
         (libc::RTM_NEWADDR | libc::RTM_DELADDR, Some(libc::AF_INET)) => address(raw),
         (libc::RTM_NEWROUTE | libc::RTM_DELROUTE, Some(libc::AF_INET)) => route(raw),
         (libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH, Some(libc::AF_INET)) => neighbour(raw),
+        (libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH, Some(libc::AF_BRIDGE)) => station(raw),
         (RTM_NEWNEXTHOP | RTM_DELNEXTHOP, _) => next_hop(raw).map(Some),
         _ => Ok(None),
     }
@@ -243,6 +255,21 @@ fn neighbour(raw: Raw<'_>) -> Result<Option<Message>, DecodeError> {
     let address = address.filter(|address| !address.is_multicast() && !is_proxy);
     let arp = (raw.kind == libc::RTM_NEWNEIGH).then_some(arp);
     Ok(address.map(|address| Message::Neighbour(header.ifindex, address, arp)))
+}
+
+fn station(raw: Raw<'_>) -> Result<Option<Message>, DecodeError> {
+    let header = NeighbourHeader::parse(raw.payload)?;
+    let (mut mac, mut remote) = (None, None);
+    for attribute in NlasIterator::new(raw.payload.get(header.buffer_len()..).unwrap_or_default()) {
+        let attribute = attribute?;
+        match attribute.kind() {
+            libc::NDA_LLADDR => mac = attribute.value().try_into().ok(),
+            libc::NDA_DST => remote = <[u8; 4]>::try_from(attribute.value()).ok(),
+            _ => {}
+        }
+    }
+    let present = |remote: [u8; 4]| (raw.kind == libc::RTM_NEWNEIGH).then_some(remote.into());
+    Ok(mac.zip(remote).map(|(mac, remote)| Message::Station(header.ifindex, mac, present(remote))))
 }
 
 fn prefix(address: Ipv4Addr, length: u8) -> Result<Ipv4Net, DecodeError> {

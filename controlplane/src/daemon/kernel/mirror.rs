@@ -25,6 +25,7 @@ pub struct Mirror {
     addresses: BTreeMap<u32, Vec<Assigned>>,
     routes: Routes,
     neighbours: BTreeMap<(u32, Ipv4Addr), Arp>,
+    stations: BTreeMap<(u32, [u8; 6]), Ipv4Addr>,
     touched: Touched,
     /// Whether the kernel may have changed routes without notice. It does so when a device, an
     /// address or a next-hop object changes.
@@ -70,6 +71,12 @@ impl Mirror {
             Message::Neighbour(ifindex, address, arp) => {
                 set(&mut self.neighbours, (ifindex, address), arp);
                 self.touched.neighbours.insert((ifindex, address));
+            }
+            Message::Station(ifindex, mac, remote) => {
+                set(&mut self.stations, (ifindex, mac), remote);
+                let all = (ifindex, Ipv4Addr::UNSPECIFIED)..=(ifindex, Ipv4Addr::BROADCAST);
+                let there = self.neighbours.range(all).filter(|(_, arp)| arp.mac == Some(Mac(mac)));
+                self.touched.neighbours.extend(there.map(|(key, _)| *key));
             }
         }
     }
@@ -206,6 +213,9 @@ impl Published {
             if set(&mut self.macs, neighbor, mac) {
                 changes.push(Change::Mac(neighbor, mac));
             }
+            let remote =
+                device.zip(mac).and_then(|(it, mac)| mirror.stations.get(&(it.ifindex, mac.0)));
+            changes.extend(remote.map(|remote| Change::Station(neighbor, *remote)));
         }
         changes
     }

@@ -39,6 +39,10 @@ impl Subnets {
         Self { ways: peers.map(|peer| (*peer, None)).collect(), devices, failure: None }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.devices.is_empty()
+    }
+
     /// Catches up with the kernel's routes and neighbours, and says how. A route into one of the
     /// subnets would have a tunnel carry itself, and counts as none.
     pub fn update(&mut self, mirror: &Mirror) -> Vec<Change> {

@@ -44,6 +44,8 @@ const DUMPS: [(u16, i32, usize); 5] = [
     (libc::RTM_GETROUTE, libc::AF_INET, 12),
     (libc::RTM_GETNEIGH, libc::AF_INET, 12),
 ];
+/// What the vxlan devices have learned, which matters only with logical subnets.
+const STATIONS: (u16, i32, usize) = (libc::RTM_GETNEIGH, libc::AF_BRIDGE, 12);
 const LOOPBACK: u32 = 1;
 
 pub struct Watcher {
@@ -166,7 +168,8 @@ impl Watcher {
         // Dumps do not wait for that, but a question about one device does.
         self.ask_about(LOOPBACK)?;
         let (start, mut fresh) = (Instant::now(), Mirror::new(self.multicast_table));
-        for (kind, family, length) in DUMPS {
+        let stations = (!self.subnets.is_empty()).then_some(STATIONS);
+        for (kind, family, length) in DUMPS.into_iter().chain(stations) {
             let mut header = vec![0; length];
             header[0] = family as u8;
             self.requests.send(kind, NLM_F_DUMP, &header)?;
