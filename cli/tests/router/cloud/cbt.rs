@@ -5,6 +5,7 @@ use crate::support::*;
 
 scenarios! {
     the_core_relays_to_all_but_the_sender: v2 v3;
+    a_transit_router_relays_and_serves_the_hosts: v2;
     programs_send_and_receive: v2;
 }
 
@@ -29,6 +30,21 @@ fn the_core_relays_to_all_but_the_sender(net: &Net) -> Result<()> {
     sites.copies(0, &flow, &[&at_vm], &["vm"])?;
     drop((at_h2, at_vm));
     routers[0].wait_for_no_row("circuits", json!({ "group": GROUP }))
+}
+
+/// The core is `r2`, which `r3` reaches by way of `r1`.
+fn a_transit_router_relays_and_serves_the_hosts(net: &Net) -> Result<()> {
+    let sites = Sites::<3>::new(net)?;
+    let ([r1, r2, r3], [_, h2, h3]) = (&sites.nodes, &sites.hosts);
+    let core = net.port(r2, "to-h2")?.address;
+    let config = |site| anyhow::Ok(sites.config(site, CBT)?.core("239.1.0.0/16", core));
+    let routers = all([0, 1, 2].map(|site| sites.start(site, config(site)?)))?;
+    sites.subnet.route(r3, h2.subnet, r1)?;
+    routers[2].wait_for_row("cores", json!({ "address": core, "next_hop": sites.address(0)? }))?;
+    let [at_h2, at_h3, at_vm] = all([h2, h3, &sites.vm].map(|port| Member::join(port, GROUP)))?;
+    sites.copies(0, &Flow::new(h2, GROUP)?, &[&at_h3, &at_vm], &["r3", "vm"])?;
+    sites.copies(0, &Flow::new(h3, GROUP)?, &[&at_h2, &at_vm], &["r2", "vm"])?;
+    sites.copies(0, &Flow::new(&sites.vm, GROUP)?, &[&at_h2, &at_h3], &["r2", "r3"])
 }
 
 fn programs_send_and_receive(net: &Net) -> Result<()> {

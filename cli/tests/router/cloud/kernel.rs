@@ -9,6 +9,7 @@ scenarios! {
     strangers_are_dropped_and_other_vnis_left_alone: v2;
     the_device_is_adopted_replaced_and_removed: v2;
     copies_follow_the_underlay: v2;
+    a_program_stays_a_member_of_a_lan_that_another_router_serves: v2;
 }
 
 /// Waits for the answer to a ping of 1,450 bytes, not to be fragmented.
@@ -113,4 +114,18 @@ fn copies_follow_the_underlay(net: &Net) -> Result<()> {
     r1.wait_for_row("subnets", json!({ "mtu": 1350 }))?;
     r1.node().ip("route replace blackhole 198.18.2.2")?;
     r1.wait_for_row("peers", json!({ "peer": "198.18.2.2", "state": "no-route" })).map(drop)
+}
+
+/// The kernel hears no query on a port, so the router must answer for it.
+fn a_program_stays_a_member_of_a_lan_that_another_router_serves(net: &Net) -> Result<()> {
+    let [r1, r2] = &net.gateways(["r1", "r2"])?;
+    let (source, (querier, port)) = (net.stub(r1, "h1")?, net.link(r1, r2)?);
+    let config = |node, name| {
+        let config = net.quick(node).core(GROUPS, querier.address).toml(BRIEF_MEMBERSHIP);
+        config.interface(name, "protocol = 'none'")
+    };
+    let _routers = [config(r1, "to-r2").start()?, config(r2, "to-r1").start()?];
+    let (flow, member) = (Flow::new(&source, GROUP)?, Member::join(&port, GROUP)?);
+    flow.reaches(&[&member])?;
+    flow.outlives(&member, Duration::from_secs(4), || Ok(()))
 }
