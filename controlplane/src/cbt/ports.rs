@@ -170,7 +170,12 @@ impl Cbt {
 
     pub(super) fn handle_hello(&mut self, cx: Context, from: Sender, preference: u8) {
         let id = from.link.port;
-        if preference != 0 {
+        if self.ports.get(&id).is_some_and(|port| port.is_subnet) {
+            // Nothing is elected here. The answer, which is not answered, shows which peer we are.
+            if preference != 0 {
+                self.outbox.send(id.into(), Some(from.address), Message::Hello(0));
+            }
+        } else if preference != 0 {
             // It may become DR, and must then know what we carry over its LAN.
             self.schedule_reply(cx.now, from.link, None);
         } else if self.is_designated(id) {
@@ -223,16 +228,21 @@ impl Cbt {
     }
 
     /// Makes us known to the next hops on a link without multicast. They cannot flood bootstrap
-    /// messages to a router that they have never heard of.
+    /// messages to a router that they have never heard of. On a logical subnet their answer also
+    /// tells the workers to which peer a tunnel's packets must go.
     pub(super) fn introduce(&mut self, cx: Context, id: PortId) {
-        if self.learns_cores
-            && self.ports.get(&id).is_some_and(|port| port.speaks_cbt && !port.multicast)
-        {
-            for gateway in cx.network.gateways(id).collect::<BTreeSet<_>>() {
+        if self.ports.get(&id).is_some_and(|port| self.needs_introduction(port)) {
+            let upstream =
+                self.upstream_neighbors(cx).filter(|hop| hop.port == id).map(|hop| hop.address);
+            for gateway in cx.network.gateways(id).chain(upstream).collect::<BTreeSet<_>>() {
                 self.outbox.send(id.into(), Some(gateway), Message::Hello(u8::MAX));
             }
             self.deadlines.set(Timer::Introduce(id), cx.now + self.timers.hello_interval);
         }
+    }
+
+    pub(super) fn needs_introduction(&self, port: &Port) -> bool {
+        port.speaks_cbt && !port.multicast && (self.learns_cores || port.is_subnet)
     }
 
     /// Joins that nobody was there to forward go again, and the old DR's branches are in doubt.

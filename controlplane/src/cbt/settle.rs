@@ -85,8 +85,9 @@ impl Cbt {
 
     /// Follows a change in the kernel's routes or addresses.
     pub fn handle_routes(&mut self, cx: Context) {
-        for (id, _) in self.ports.iter().filter(|(_, port)| self.learns_cores && !port.multicast) {
-            self.deadlines.set_earlier(Timer::Introduce(*id), cx.now + self.timers.holdtime / 3);
+        let ports = self.ports.iter().filter(|(_, port)| self.needs_introduction(port));
+        for id in Vec::from_iter(ports.map(|(id, _)| *id)) {
+            self.deadlines.set_earlier(Timer::Introduce(id), cx.now + self.timers.holdtime / 3);
         }
         for (core, old) in std::mem::take(&mut self.routes) {
             if self.forest.has_core(core) && self.route(cx, Some(core)) != old {

@@ -45,6 +45,12 @@ impl Pim {
             .map_or_else(Route::default, |it| known(it).unwrap_or_else(|| self.find_route(cx, it)))
     }
 
+    /// Our neighbours on logical subnets. As sources they are not attached: each is its own DR.
+    pub fn subnet_routers(&self) -> impl Iterator<Item = Ipv4Addr> {
+        let subnets = self.ports.values().filter(|port| port.circuit.is_some());
+        subnets.flat_map(|port| port.neighbors.keys().copied())
+    }
+
     /// Of equal paths, the first with a PIM neighbour is taken.
     fn find_route(&self, cx: Context, target: Ipv4Addr) -> Route {
         if cx.network.is_local(target) {

@@ -29,7 +29,17 @@ impl Router {
             match event {
                 pim::Event::Forwarding(channel) => drop(channels.insert(channel)),
                 pim::Event::Designated(port) => drop(ports.insert(port)),
-                pim::Event::Greeting(neighbor) => self.bfd.watch(now, neighbor),
+                pim::Event::Greeting(neighbor) => {
+                    self.bfd.watch(now, neighbor);
+                    if self
+                        .settings
+                        .interfaces
+                        .get(neighbor.port.index())
+                        .is_some_and(|it| it.lis.is_some())
+                    {
+                        self.refresh_homes();
+                    }
+                }
                 pim::Event::Rps => self.refresh_rps(now),
             }
         }
@@ -191,6 +201,7 @@ impl Router {
             let subnets = addresses.map(|address| address.subnet).filter(is_routed_there);
             homes.extend(subnets.map(|subnet| (subnet, Home::Attached)));
         }
+        homes.extend(self.pim.subnet_routers().map(|router| (router.into(), Home::Elsewhere)));
         self.cache.set_homes(homes.into_iter().collect());
     }
 

@@ -122,6 +122,13 @@ impl Table {
     /// If `source` is a local sender where it arrived, whether this router acts for it.
     fn acts_for(&self, ingress: Ingress, source: Ipv4Addr) -> Option<bool> {
         let port = match ingress {
+            // A PIM router on a logical subnet registers its own programs' datagrams.
+            Ingress::Peer { .. }
+                if self.links().side(ingress) == Side::Pim
+                    && self.links().home(source) == Home::Elsewhere =>
+            {
+                return None;
+            }
             Ingress::Port { port, .. } | Ingress::Peer { port, .. } => self.links().port(port)?,
             Ingress::Host { .. } => return Some(true),
             Ingress::Decapsulated | Ingress::Register { .. } => return None,

@@ -7,6 +7,7 @@ scenarios! {
     the_core_relays_to_all_but_the_sender: v2 v3;
     a_transit_router_relays_and_serves_the_hosts: v2;
     programs_send_and_receive: v2;
+    a_tunnel_goes_to_the_core_alone: v2;
 }
 
 fn the_core_relays_to_all_but_the_sender(net: &Net) -> Result<()> {
@@ -49,4 +50,24 @@ fn a_transit_router_relays_and_serves_the_hosts(net: &Net) -> Result<()> {
 
 fn programs_send_and_receive(net: &Net) -> Result<()> {
     super::programs_send_and_receive(net, CBT)
+}
+
+/// The core is `r2`, which is not the querier and has no tree to `r3`.
+fn a_tunnel_goes_to_the_core_alone(net: &Net) -> Result<()> {
+    let sites = Sites::<3>::new(net)?;
+    let (core, [_, h2, h3]) = (sites.address(1)?, &sites.hosts);
+    let config = |site| anyhow::Ok(sites.config(site, CBT)?.core("239.1.0.0/16", core));
+    let routers = all([0, 1, 2].map(|site| sites.start(site, config(site)?)))?;
+    routers[2].wait_for_row("neighbors", json!({ "address": core, "preference": 0 }))?;
+    let (member, flow) = (Member::join(h2, GROUP)?, Flow::new(h3, GROUP)?);
+    flow.settles(&[&member])?;
+    wait_until("the stream to pass the other peers by", || {
+        let received = || -> Result<u64> {
+            let count = sites.vm.node.sh("grep cloud: /proc/net/dev")?;
+            Ok(count.split_whitespace().nth(2).context("no packet count")?.parse()?)
+        };
+        let before = received()?;
+        flow.delivers(&[&member], 200, 100)?;
+        Ok(received()? - before < 100)
+    })
 }

@@ -108,7 +108,7 @@ fn wait_for_underlay(router: &Router) -> Result<()> {
 /// Programs on the routers' own machines talk to each other and to hosts. `r3` has one NIC.
 fn programs_send_and_receive(net: &Net, protocol: &str) -> Result<()> {
     let sites = Sites::<3>::new(net)?;
-    let _routers = all([0, 1, 2].map(|site| {
+    let routers = all([0, 1, 2].map(|site| {
         let config = sites.config(site, protocol)?;
         sites.start(site, if site == 2 { config.without("to-h3") } else { config })
     }))?;
@@ -127,6 +127,12 @@ fn programs_send_and_receive(net: &Net, protocol: &str) -> Result<()> {
     Flow::new(h1, OTHER_GROUP)?.settles(&[&Member::join(&beside, OTHER_GROUP)?])?;
     Flow::new(&beside, GROUP)?.settles(&[&at_h1, &at_r3])?;
     if protocol == PIM {
+        // A program's one datagram reaches the RP's members in its Register.
+        let lone = Ipv4Addr::new(239, 1, 1, 99);
+        let member = Member::join(h1, lone)?;
+        routers[0].wait_for_row("groups", json!({ "group": lone }))?;
+        Flow::new(&on_r2, lone)?.settles(&[&member])?;
+        Flow::new(&on_r3, lone)?.delivers(&[&member], 0, 100)?;
         Flow::new(&on_r3, CHANNEL)?.settles(&[&Member::subscribe(h2, &on_r3, CHANNEL)?])?;
         Flow::new(h2, CHANNEL)?.settles(&[&Member::subscribe(&on_r3, h2, CHANNEL)?])?;
     }
