@@ -79,10 +79,7 @@ fn source_entry(cx: Context, view: View) -> Forwarding {
     };
     // What is inside comes unasked only to the designated border router.
     let is_at_hand = view.is_first_hop() || (state.route.attached && spt_port != Some(INSIDE));
-    // Where both trees come by one port, only an Assert there sets the SPTbit, and none happens if
-    // the shared tree's router does not forward. The RFC would then starve the source's joiners.
-    let is_one_way = spt_port.is_some() && spt_port == rpt_port && view.join_desired();
-    if state.spt || is_at_hand || is_one_way || (awaits_spt && !has_rpt) {
+    if state.spt || is_at_hand || (awaits_spt && !has_rpt) {
         let stopped = matches!(state.register, Register::Prune(_) | Register::JoinPending(_));
         Forwarding {
             accept: links(spt_port),

@@ -186,7 +186,9 @@ impl View<'_> {
         self.star().join_desired() && (apart || !self.any(Self::rpt_olist))
     }
 
-    /// Whether a datagram on RPF_interface(S) would set the SPTbit (4.2.2).
+    /// Whether a datagram on RPF_interface(S) would set the SPTbit (4.2.2). The last condition is
+    /// ours: where both trees come by one port the RFC waits for an Assert, which need never happen,
+    /// and meanwhile starves those who asked for the source alone.
     pub fn awaits_spt(self) -> bool {
         let (route, neighbor) = (self.own.route, self.rpf_neighbor());
         route.port.is_some()
@@ -196,7 +198,8 @@ impl View<'_> {
                 || !self.any(Self::rpt_olist)
                 || (neighbor.is_some() && neighbor == self.star().rpf_neighbor())
                 || (neighbor.is_some_and(|it| self.pim.circuit(it.port).is_some()))
-                || self.is_asserted())
+                || self.is_asserted()
+                || self.any(|view, port| view.immediate_olist(port) && !view.rpt_olist(port)))
     }
 
     /// Whether the source is directly connected, and we are its DR.
