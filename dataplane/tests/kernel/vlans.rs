@@ -72,9 +72,11 @@ fn only_its_own_tags_are_routed_and_the_devices_go_with_the_data_plane() -> Resu
     wait_until("IGMP", || Ok(ring.receive()?.is_some_and(|(port, _)| port == PortId(1))))?;
     plane.wait_for_every_frame()?;
     drop(plane);
-    let devices = star.router.ip("-br link")?;
-    assert!(!["red", "blue", "pith0"].iter().any(|name| devices.contains(name)), "{devices}");
-    Ok(())
+    // A tap lives while any descriptor does, and another test's child holds ours until it execs.
+    wait_until("the devices to go", || {
+        let devices = star.router.ip("-br link")?;
+        Ok(!["red", "blue", "pith0"].iter().any(|name| devices.contains(name)))
+    })
 }
 
 /// The second router's kernel leaves its tags to the veth, which carries them beside the frame.
