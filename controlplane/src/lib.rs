@@ -13,10 +13,12 @@ pub mod daemon;
 #[cfg(test)]
 mod fixtures;
 pub mod igmp;
+pub mod journal;
 pub mod lis;
 pub mod network;
 mod packet;
 pub mod pim;
+pub mod policy;
 mod reader;
 mod router;
 pub mod settings;

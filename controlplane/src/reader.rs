@@ -1,6 +1,8 @@
-//! A cursor over received bytes that cannot run off their end.
+//! What every wire format needs: a cursor that cannot run off the end, and the checksum.
 
 use std::net::Ipv4Addr;
+
+use etherparse::checksum::Sum16BitWords;
 
 /// A message ends before all that it announces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -47,4 +49,9 @@ impl<'a> Reader<'a> {
 /// Whether an address that a message names can be that of another machine.
 pub(crate) fn is_unicast(address: Ipv4Addr) -> bool {
     !matches!(address.octets()[0], 0 | 127 | 224..)
+}
+
+/// The Internet checksum (RFC 1071). It is zero over a message that holds the right one.
+pub(crate) fn checksum(bytes: &[u8]) -> [u8; 2] {
+    Sum16BitWords::new().add_slice(bytes).ones_complement().to_ne_bytes()
 }

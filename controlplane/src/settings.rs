@@ -31,6 +31,12 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// The most groups of all ports together. It is a sixteenth more than `max_groups`, so that a
+    /// port which has all that it may leaves room for the others.
+    pub fn capacity(&self) -> usize {
+        self.max_groups + self.max_groups / 16
+    }
+
     /// Whether some interface has this protocol.
     pub fn speaks(&self, protocol: Routing) -> bool {
         self.interfaces.iter().any(|interface| interface.protocol == protocol)
@@ -76,6 +82,17 @@ impl Interface {
             bfd: None,
             lis: None,
         }
+    }
+
+    /// What holds the place of an interface that a reload has removed, so that the others keep
+    /// their numbers. It never has a device.
+    pub fn vacant() -> Self {
+        Self { protocol: Routing::None, ..Self::new("") }
+    }
+
+    /// Whether this is [`Self::vacant`].
+    pub fn is_vacant(&self) -> bool {
+        self.name.is_empty()
     }
 }
 

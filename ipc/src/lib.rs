@@ -16,6 +16,7 @@ pub mod channel;
 pub mod counters;
 pub mod description;
 mod entry;
+mod guard;
 mod link;
 mod memory;
 mod region;
@@ -26,6 +27,7 @@ mod signal;
 mod update;
 
 pub use entry::{Entry, Home, Key, Senders};
+pub use guard::{Allowed, Guard};
 pub use link::{Adjacency, LinkId, MAX_PORTS, Mac, Peer, Port, PortId, VXLAN_OVERHEAD, VXLAN_PORT};
 pub use region::{LAYOUT_VERSION, Region, RegionError};
 pub use rendezvous::Rendezvous;

@@ -1,11 +1,14 @@
 //! The messages that the control plane sends to the data plane.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
-use crate::{Adjacency, Entry, Home, Key, LinkId, Port, PortId, Rendezvous, Senders};
+use crate::{
+    Adjacency, Allowed, Entry, Guard, Home, Key, LinkId, Port, PortId, Rendezvous, Senders,
+};
 
 /// One change to the data plane's state. `None` removes; every update is idempotent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +35,12 @@ pub enum Update {
     /// kernel gets, once, what arrives on that port or is sent to the port's own link. On a logical
     /// subnet, it gets only those arrivals that an entry takes, or that have a TTL of 1.
     Listeners(Vec<(PortId, Ipv4Addr)>),
+    /// What a port refuses. One that has no guard refuses nothing.
+    Guard(PortId, Option<Guard>),
+    /// The outer sources from which IP-in-IP and Registers with data are taken.
+    Encapsulators(Allowed),
+    /// How long entries outlive the control plane; `None` is for ever.
+    StaleTime(Option<Duration>),
 }
 
 /// Why a message was refused.
@@ -74,7 +83,8 @@ impl Update {
         match self {
             Self::SyncBegin | Self::SyncEnd | Self::LocalAddresses(_) => Ok(()),
             Self::Listeners(all) => all.iter().try_for_each(|(port, _)| check_port(*port, ports)),
-            Self::Port(port, _) => check_port(*port, ports),
+            Self::Encapsulators(_) | Self::StaleTime(_) => Ok(()),
+            Self::Port(port, _) | Self::Guard(port, _) => check_port(*port, ports),
             Self::Adjacency(link, adjacency) => {
                 check_adjacency(*link)?;
                 adjacency.map_or(Ok(()), |adjacency| check_port(adjacency.port(), ports))

@@ -6,11 +6,10 @@
 
 use std::net::Ipv4Addr;
 
-use etherparse::checksum::Sum16BitWords;
 use strum::FromRepr;
 
 use crate::pim::wire::is_routable;
-use crate::reader::{Reader, is_unicast};
+use crate::reader::{Reader, checksum, is_unicast};
 use crate::settings::Version;
 
 const HELLO: u8 = 0;
@@ -71,10 +70,6 @@ fn preamble(version: Version) -> &'static [u8] {
         Version::V2 => &[u8::MAX, 0, 9],
         Version::V3 => &[4, 2, 0, 0, 1, 1, u8::MAX, 0, 0, 9],
     }
-}
-
-fn checksum(bytes: &[u8]) -> [u8; 2] {
-    Sum16BitWords::new().add_slice(bytes).ones_complement().to_ne_bytes()
 }
 
 impl Message {

@@ -3,10 +3,8 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use etherparse::checksum::Sum16BitWords;
-
 use super::Version;
-use crate::reader::{Reader, Truncated};
+use crate::reader::{Reader, Truncated, checksum};
 
 /// Where general queries go.
 pub const ALL_SYSTEMS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
@@ -241,10 +239,6 @@ impl Record {
 
 fn header(kind: u8, code: u8, word: u32) -> Vec<u8> {
     [[kind, code, 0, 0], word.to_be_bytes()].concat()
-}
-
-fn checksum(bytes: &[u8]) -> [u8; 2] {
-    Sum16BitWords::new().add_slice(bytes).ones_complement().to_ne_bytes()
 }
 
 /// The value of a Max Resp Code or QQIC, which from 128 up is floating-point (4.1.1, 4.1.7).

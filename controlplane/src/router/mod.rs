@@ -6,9 +6,13 @@
 //! interface PIM takes CBT's place. `alerts` joins the two on a border router.
 
 mod alerts;
+mod counters;
 mod entries;
 mod events;
+mod explain;
+mod memory;
 mod pacer;
+mod reload;
 mod report;
 mod static_routes;
 mod subnets;
@@ -32,6 +36,7 @@ use crate::igmp::{Igmp, Listeners};
 use crate::network::{Change, Neighbor, Network};
 use crate::pim::Pim;
 use crate::pim::wire::Channel;
+use crate::policy::Policy;
 use crate::settings::{Routing, Settings};
 use crate::{Packet, Protocol, Time};
 
@@ -39,6 +44,7 @@ use crate::{Packet, Protocol, Time};
 #[derive(Debug)]
 pub struct Router {
     settings: Settings,
+    policy: Policy,
     network: Network,
     igmp: Igmp,
     cbt: Cbt,
@@ -122,6 +128,7 @@ impl Router {
             pacer: Pacer::default(),
             phase: Phase::Starting,
             settings: settings.clone(),
+            policy: Policy::default(),
         }
     }
 

@@ -100,6 +100,7 @@ impl Compiler {
                 self.resync.iter_mut().for_each(|resync| resync.stale_listeners = false);
                 self.edit_links().set_listeners(listeners);
             }
+            Update::Guard(..) | Update::Encapsulators(_) | Update::StaleTime(_) => {}
             Update::Port(port, state) => self.edit_links().set_port(*port, state.clone()),
             Update::Adjacency(link, adjacency) => {
                 if let Some(resync) = &mut self.resync {

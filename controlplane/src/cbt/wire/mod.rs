@@ -11,10 +11,10 @@ mod tests;
 
 use std::net::Ipv4Addr;
 
-use etherparse::checksum::Sum16BitWords;
 use ipnet::Ipv4Net;
 
 use super::scope::{Groups, Scope};
+use crate::reader::checksum;
 use crate::settings::Version;
 
 /// The group on which CBT routers talk.
@@ -177,10 +177,6 @@ impl Message {
 /// Whether a payload of ours is a join, ack, quit or flush. These must leave in the order made.
 pub fn changes_trees(payload: &[u8]) -> bool {
     payload.first().is_some_and(|first| matches!(first & 0x0f, 1 | 2 | 3 | 6))
-}
-
-fn checksum(bytes: &[u8]) -> [u8; 2] {
-    Sum16BitWords::new().add_slice(bytes).ones_complement().to_ne_bytes()
 }
 
 /// Splits `N` addresses off the front.

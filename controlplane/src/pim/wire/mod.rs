@@ -7,11 +7,9 @@ mod tests;
 
 use std::net::Ipv4Addr;
 
-use etherparse::checksum::Sum16BitWords;
-
 pub use self::hello::{Hello, PruneDelay};
 pub use self::join_prune::{Entry, GroupSet, JoinPrune};
-use crate::reader::{Reader, Truncated, is_unicast};
+use crate::reader::{Reader, Truncated, checksum, is_unicast};
 
 /// The group on which PIM routers talk.
 pub const ALL_PIM_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 13);
@@ -186,10 +184,6 @@ impl Message {
         bytes[2..HEADER_LEN].copy_from_slice(&sum);
         bytes
     }
-}
-
-fn checksum(bytes: &[u8]) -> [u8; 2] {
-    Sum16BitWords::new().add_slice(bytes).ones_complement().to_ne_bytes()
 }
 
 fn require(valid: bool, field: &'static str) -> Result<(), Error> {
