@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 use pith_ipc::{Mac, PortId};
+use serde::{Deserialize, Serialize};
 
 use crate::lis::{Subnets, Way};
 use crate::settings::Interface;
@@ -59,7 +60,7 @@ pub struct Path {
 }
 
 /// A router on one of our links.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Neighbor {
     /// The link.
     pub port: PortId,
@@ -69,7 +70,7 @@ pub struct Neighbor {
 
 /// What a tree may have as its parent or child: a whole port, or one peer on a port that has no
 /// multicast.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Link {
     /// The port.
     pub port: PortId,

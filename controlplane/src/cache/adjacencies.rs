@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use pith_ipc::{Adjacency, Entry, LinkId, Senders};
+use serde::{Deserialize, Serialize};
 
 use crate::network::{Neighbor, Network};
 
 /// What an adjacency leads to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Hop {
     /// On a logical subnet, by its underlay address.
     Peer(Neighbor),

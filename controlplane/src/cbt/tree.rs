@@ -8,13 +8,14 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
 
 use super::wire::Options;
 use crate::Time;
 use crate::network::Link;
 
 /// What a child asks of its parent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Wish {
     /// Not to receive this part of a wider state. It does not put a link on the tree.
     Prune,
@@ -25,7 +26,7 @@ pub enum Wish {
 }
 
 /// On whose behalf a link is a child.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Origin {
     /// Hosts that IGMP knows of.
     Members,
@@ -41,7 +42,7 @@ impl Origin {
 }
 
 /// How far a child has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Standing {
     /// We are not its link's DR.
     Idle,
@@ -154,7 +155,7 @@ pub struct Exchange {
     pub originator: Option<Ipv4Addr>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Purpose {
     /// To get, or change, the uplink.
     Join,
