@@ -5,13 +5,29 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use strum::{EnumCount, EnumIter, IntoStaticStr};
+use serde::{Deserialize, Serialize};
+use strum::{EnumCount, EnumIter, EnumMessage, FromRepr, IntoStaticStr};
 
 use crate::PortId;
 use crate::memory::Words;
 
 /// What is counted for each port. The names, in snake case, are part of `pith show counters`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumCount, EnumIter, IntoStaticStr)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Hash,
+    EnumCount,
+    EnumIter,
+    IntoStaticStr,
+    EnumMessage,
+    FromRepr,
+    Serialize,
+    Deserialize,
+)]
+#[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Counter {
     /// Frames received.
@@ -108,6 +124,12 @@ pub enum Counter {
     HandOffFull,
     /// Dropped: the worker had no frame for the copy.
     NoFreeFrame,
+    /// Dropped: the group is not among those that may be sent from the port.
+    SendRefused,
+    /// Dropped, on arrival or as a copy: the port is a scope boundary for the group.
+    ScopeBoundary,
+    /// Dropped: the tunnel packet is not from one of the allowed encapsulators.
+    EncapsulatorRefused,
 }
 
 impl Counter {

@@ -1,21 +1,24 @@
 //! The layout of the shared memory.
 //!
 //! In order: a header (magic number, layout version, port count, worker count), the update ring,
-//! a counter block for what the kernel counts, and for each worker a frame ring, a counter block
-//! and a signal ring. The meters come last: the kernel's, and then each worker's.
+//! a counter block for what the kernel counts, and for each worker a frame ring, a counter block,
+//! a signal ring and its activity. What takes memory only as it is used comes last: the kernel's
+//! meters, each worker's, and the lanes for tracing.
 
 use std::fs::File;
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::activity::Activity;
 use crate::counters::{Counter, Counters, PORT_WORDS};
 use crate::memory::{self, Words};
 use crate::ring::{self, Ring};
+use crate::trace::Lanes;
 use crate::{MAX_PORTS, Meter, Meters, PortId};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pith-shm");
 /// Raised by any change to this layout, the counters, the updates or the description.
-pub const LAYOUT_VERSION: u64 = 4;
+pub const LAYOUT_VERSION: u64 = 5;
 
 const HEADER_WORDS: usize = 16;
 /// 1 MiB: some 25,000 ordinary entries.
@@ -50,6 +53,8 @@ pub struct Region {
     pub(crate) updates: Ring<Words>,
     pub(crate) frames: Vec<Ring<Words>>,
     pub(crate) signals: Vec<Ring<Words>>,
+    pub(crate) activity: Vec<Activity>,
+    pub(crate) lanes: Lanes,
     meters: Vec<Meters>,
     kernel: Counters,
     workers: Vec<Counters>,
@@ -61,7 +66,8 @@ impl Region {
         let block = ports * PORT_WORDS;
         let shared = HEADER_WORDS + ring::footprint(UPDATE_RING_WORDS) + block + Meter::COUNT;
         let rings = ring::footprint(FRAME_RING_WORDS) + ring::footprint(SIGNAL_RING_WORDS);
-        let file = memory::create(shared + workers * (rings + block + Meter::COUNT))?;
+        let own = rings + block + Activity::WORDS + Meter::COUNT;
+        let file = memory::create(shared + workers * own + Lanes::words(workers))?;
         let header = [MAGIC, LAYOUT_VERSION, ports as u64, workers as u64];
         for (word, value) in Words::map(&file)?.iter().zip(header) {
             word.store(value, Relaxed);
@@ -83,20 +89,33 @@ impl Region {
     }
 
     fn carve(file: File, mut rest: Words, ports: usize, worker_count: u64) -> Option<Self> {
-        let writers = usize::try_from(worker_count).ok()?.checked_add(1)?;
-        rest.populate(Meter::COUNT.checked_mul(writers)?);
+        let writers = usize::from(u16::try_from(worker_count).ok()?) + 1;
+        rest.populate(Meter::COUNT * writers + Lanes::words(writers - 1));
         let updates = Ring::new(rest.take(ring::footprint(UPDATE_RING_WORDS))?)?;
         let kernel = Counters(rest.take(ports * PORT_WORDS)?);
         let (mut frames, mut workers) = (Vec::new(), Vec::new());
-        let mut signals = Vec::new();
+        let (mut signals, mut activity) = (Vec::new(), Vec::new());
         for _ in 0..worker_count {
             frames.push(Ring::new(rest.take(ring::footprint(FRAME_RING_WORDS))?)?);
             workers.push(Counters(rest.take(ports * PORT_WORDS)?));
             signals.push(Ring::new(rest.take(ring::footprint(SIGNAL_RING_WORDS))?)?);
+            activity.push(Activity::carve(&mut rest)?);
         }
         let meters =
             (0..writers).map(|_| rest.take(Meter::COUNT).map(Meters)).collect::<Option<_>>()?;
-        Some(Self { file, ports, updates, frames, signals, meters, kernel, workers })
+        let lanes = Lanes::carve(&mut rest, writers - 1)?;
+        Some(Self {
+            file,
+            ports,
+            updates,
+            frames,
+            signals,
+            activity,
+            lanes,
+            meters,
+            kernel,
+            workers,
+        })
     }
 
     pub(crate) fn file(&self) -> &File {

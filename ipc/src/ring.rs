@@ -89,6 +89,13 @@ pub struct Producer<M> {
 }
 
 impl<M: Deref<Target = [AtomicU64]>> Producer<M> {
+    /// The bytes that are free, of which each record takes up to 15 more than its length.
+    pub fn room(&mut self) -> usize {
+        self.head = self.ring.memory[HEAD].load(Acquire);
+        self.ring.used(self.head, self.tail).map_or(0, |used| self.ring.capacity - used) as usize
+            * 8
+    }
+
     /// Publishes one record.
     pub fn push(&mut self, tag: u32, bytes: &[u8]) -> Result<(), RingError> {
         let words = record_words(bytes.len() as u64);
@@ -147,6 +154,13 @@ impl<M: Deref<Target = [AtomicU64]>> Consumer<M> {
         buffer.truncate(length as usize);
         self.release(self.head.wrapping_add(words));
         Ok(Some((header >> 32) as u32))
+    }
+
+    /// Skips all that has been published so far.
+    pub fn emptied(mut self) -> Self {
+        self.tail = self.ring.memory[TAIL].load(Acquire);
+        self.release(self.tail);
+        self
     }
 
     fn release(&mut self, head: u64) {
