@@ -4,6 +4,10 @@
 //! Only a session that has been up can fail, so a neighbour that does not speak BFD is never
 //! avoided. [`Event::Failed`] and [`Event::Cleared`] alternate for each neighbour.
 
+mod counter;
+mod link;
+mod memory;
+mod reload;
 mod session;
 mod settings;
 #[cfg(test)]
@@ -15,17 +19,19 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use pith_ipc::PortId;
-use session::Session;
-pub use settings::Settings;
-use wire::Control;
-pub use wire::State;
 
+pub use self::counter::Counter;
+use self::link::{Link, Peer};
+pub(crate) use self::memory::{Memory, Subject};
+use self::session::Session;
+pub use self::settings::Settings;
+use self::wire::Control;
+pub use self::wire::State;
+use crate::journal::Changed;
 use crate::network::{Device, Neighbor};
-use crate::reader::is_unicast;
+use crate::policy::Policy;
 use crate::{Packet, Protocol, Tally, Time, Timers};
 
-/// The most sessions on one port. Peers that we do not watch may start only half of them.
-const MAX_SESSIONS: usize = 1024;
 /// How long a session that is neither up nor failed lasts without being watched or heard from.
 const IDLE_TIME: Duration = Duration::from_secs(600);
 
@@ -38,56 +44,9 @@ pub enum Event {
     Cleared(Neighbor),
 }
 
-/// What BFD counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter, strum::IntoStaticStr)]
-#[strum(prefix = "bfd_", serialize_all = "snake_case")]
-pub enum Counter {
-    /// Packets sent.
-    Sent,
-    /// Packets that reached their session.
-    Received,
-    /// Sessions that failed.
-    Failures,
-    /// Packets dropped because BFD is not running where they arrived.
-    PortDown,
-    /// Packets dropped because their TTL is not 255.
-    BadTtl,
-    /// Packets dropped for their version.
-    BadVersion,
-    /// Packets dropped because they are cut short, or a field is invalid.
-    Malformed,
-    /// Packets dropped because they are authenticated.
-    Authenticated,
-    /// Packets dropped because they are for a session that we do not have.
-    UnknownSession,
-    /// Packets dropped because their unknown sender is on none of the port's subnets.
-    OffLinkSource,
-    /// Packets dropped because they are not for the address from which we talk to their sender.
-    WrongDestination,
-    /// Times that a session found no room on its port.
-    SessionLimit,
-}
-
-#[derive(Debug)]
-struct Link {
-    settings: Settings,
-    /// The device, while it is up and has an address.
-    device: Option<Device>,
-    peers: BTreeMap<Ipv4Addr, Peer>,
-}
-
-#[derive(Debug)]
-struct Peer {
-    session: Session,
-    /// Our address in the session.
-    local: Ipv4Addr,
-    idle_at: Time,
-}
-
 /// BFD on all of a router's ports.
 #[derive(Debug)]
 pub struct Bfd {
-    /// The ports that are configured for BFD.
     links: BTreeMap<PortId, Link>,
     by_discriminator: BTreeMap<u32, Neighbor>,
     timers: Timers<Neighbor>,
@@ -95,23 +54,24 @@ pub struct Bfd {
     packets: VecDeque<Packet>,
     events: VecDeque<Event>,
     counters: Tally<Counter>,
+    changed: Changed<Subject>,
 }
 
 impl Bfd {
     /// Every port is stopped until [`Self::set_device`] gives it a device.
     pub fn new(settings: &crate::settings::Settings, seed: u64) -> Self {
-        let links = (0..).map(PortId).zip(&settings.interfaces).filter_map(|(port, interface)| {
-            Some((port, Link { settings: interface.bfd?, device: None, peers: BTreeMap::new() }))
-        });
-        Self {
-            links: links.collect(),
+        let mut bfd = Self {
+            links: BTreeMap::new(),
             by_discriminator: BTreeMap::new(),
             timers: Timers::default(),
             rng: fastrand::Rng::with_seed(seed),
             packets: VecDeque::new(),
             events: VecDeque::new(),
             counters: Tally::default(),
-        }
+            changed: Changed::default(),
+        };
+        bfd.reconfigure(Time::ZERO, settings, &Policy::default());
+        bfd
     }
 
     /// Follows a port's device. A session ends when the port goes down or loses its address.
@@ -127,10 +87,14 @@ impl Bfd {
     /// Starts a session with a neighbour, or keeps it from expiring, if its port runs BFD.
     pub fn watch(&mut self, now: Time, neighbor: Neighbor) {
         let Some(link) = self.links.get_mut(&neighbor.port) else { return };
+        if link.settings_for(neighbor.address).is_none() {
+            return;
+        }
         if let Some(peer) = link.peers.get_mut(&neighbor.address) {
             peer.idle_at = now + IDLE_TIME;
         } else if let Some(local) = link.source_for(neighbor.address) {
-            match self.add(now, neighbor, local, MAX_SESSIONS) {
+            let limit = link.limit;
+            match self.add(now, neighbor, local, limit) {
                 Ok(()) => self.drive(now, neighbor, |_| None),
                 Err(counter) => self.counters.count(counter),
             }
@@ -148,13 +112,10 @@ impl Bfd {
     /// Finds or starts a packet's session (RFC 5880, 6.8.6; RFC 5881, 3 and 5).
     fn demultiplex(&mut self, now: Time, packet: &Packet) -> Result<(Neighbor, Control), Counter> {
         let port = packet.port.ok_or(Counter::PortDown)?;
-        let link = self.links.get(&port).ok_or(Counter::PortDown)?;
+        let link = self.links.get(&port).filter(|link| link.settings_for(packet.source).is_some());
+        let link = link.ok_or(Counter::PortDown)?;
         let device = link.device.as_ref().ok_or(Counter::PortDown)?;
-        let control = Control::decode(&packet.payload).map_err(|error| match error {
-            wire::Error::Version(_) => Counter::BadVersion,
-            wire::Error::Authenticated => Counter::Authenticated,
-            wire::Error::Truncated(_) | wire::Error::Invalid(_) => Counter::Malformed,
-        })?;
+        let control = Control::decode(&packet.payload)?;
         if packet.ttl != u8::MAX {
             return Err(Counter::BadTtl);
         } else if !link.owns(packet.destination) {
@@ -173,7 +134,7 @@ impl Bfd {
             } else if control.state == State::AdminDown {
                 return Err(Counter::UnknownSession);
             }
-            self.add(now, neighbor, packet.destination, MAX_SESSIONS / 2)?;
+            self.add(now, neighbor, packet.destination, link.limit.div_ceil(2))?;
         }
         let peer = peer_mut(&mut self.links, neighbor).ok_or(Counter::UnknownSession)?;
         // A router that knows us under two addresses has two sessions for our one. Only the first
@@ -194,18 +155,22 @@ impl Bfd {
         limit: usize,
     ) -> Result<(), Counter> {
         let link = self.links.get_mut(&neighbor.port).ok_or(Counter::PortDown)?;
+        let settings = link.settings_for(neighbor.address).ok_or(Counter::PortDown)?;
         let mut evicted = None;
         if link.peers.len() >= limit {
             let stale = |peer: &Peer| peer.session.has_failed() && peer.idle_at <= now;
-            let found = link.peers.iter().find(|(_, peer)| stale(peer));
-            evicted = Some(*found.ok_or(Counter::SessionLimit)?.0);
+            evicted = link.peers.iter().find(|(_, peer)| stale(peer)).map(|(address, _)| *address);
+            if evicted.is_none() {
+                log::warn!("BFD: no session with {}: its interface is full", neighbor.address);
+                return Err(Counter::SessionLimit);
+            }
         }
         let mut discriminator = 0;
         while discriminator == 0 || self.by_discriminator.contains_key(&discriminator) {
             discriminator = self.rng.u32(..);
         }
         self.by_discriminator.insert(discriminator, neighbor);
-        let session = Session::new(link.settings, discriminator);
+        let session = Session::new(settings, discriminator);
         link.peers.insert(neighbor.address, Peer { session, local, idle_at: now + IDLE_TIME });
         if let Some(address) = evicted {
             self.remove(Neighbor { address, ..neighbor });
@@ -218,6 +183,9 @@ impl Bfd {
         let Some(peer) = link.and_then(|link| link.peers.remove(&neighbor.address)) else { return };
         self.by_discriminator.remove(&peer.session.discriminator());
         self.timers.cancel(neighbor);
+        if peer.session.standing().is_some() {
+            self.changed.mark(Subject(neighbor));
+        }
         if peer.session.has_failed() {
             self.events.push_back(Event::Cleared(neighbor));
         }
@@ -233,7 +201,7 @@ impl Bfd {
         let Some(Peer { session, local, idle_at }) = peer_mut(&mut self.links, neighbor) else {
             return;
         };
-        let had_failed = session.has_failed();
+        let (had_failed, standing) = (session.has_failed(), session.standing());
         let answer = input(session);
         for control in answer.into_iter().chain(session.handle_timeout(now, &mut self.rng)) {
             let Neighbor { port, address } = neighbor;
@@ -249,9 +217,11 @@ impl Bfd {
             (true, false) => self.events.push_back(Event::Cleared(neighbor)),
             _ => {}
         }
+        if session.standing() != standing {
+            self.changed.mark(Subject(neighbor));
+        }
         // A failed session stays: it alone knows that the routes through its peer are dead.
-        let lasting = session.state() == State::Up || session.has_failed();
-        let expiry = if lasting { Time::NEVER } else { *idle_at };
+        let expiry = if session.standing().is_some() { Time::NEVER } else { *idle_at };
         if expiry <= now {
             self.remove(neighbor);
         } else {
@@ -269,10 +239,7 @@ impl Bfd {
     /// Tells every peer that its session is switched off, so that our silence is no failure.
     pub fn shutdown(&mut self, now: Time) {
         for neighbor in Vec::from_iter(self.sessions().map(|(neighbor, _)| neighbor)) {
-            self.drive(now, neighbor, |session| {
-                session.disable();
-                None
-            });
+            self.switch_off(now, neighbor);
         }
     }
 
@@ -302,19 +269,6 @@ impl Bfd {
             let peers = link.peers.iter();
             peers.map(move |(&address, peer)| (Neighbor { port, address }, peer.session.state()))
         })
-    }
-}
-
-impl Link {
-    fn owns(&self, address: Ipv4Addr) -> bool {
-        self.device.iter().flat_map(|device| &device.addresses).any(|own| own.local == address)
-    }
-
-    /// The address from which to start a session with `peer`, if that can be another router.
-    fn source_for(&self, peer: Ipv4Addr) -> Option<Ipv4Addr> {
-        let device = self.device.as_ref().filter(|_| is_unicast(peer) && !self.owns(peer))?;
-        let shared = device.addresses.iter().find(|own| own.subnet.contains(&peer));
-        shared.map(|own| own.local).or(device.address())
     }
 }
 

@@ -1,11 +1,13 @@
 //! One session in asynchronous mode: the state machine and timers of RFC 5880, section 6.8.
 //!
 //! The time of the next packet is derived from that of the last, so a change in either end's
-//! intervals takes effect at once (6.8.3). Ours change only with the state: the transmit interval
-//! falls on the way up, and rises only once the session is down. Neither has to wait for the
-//! answer to its poll.
+//! intervals takes effect at once (6.8.3). With the state, our transmit interval falls on the way
+//! up, and rises only once the session is down. Only new settings have to wait for the answer to
+//! their poll.
 
 use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 use super::Settings;
 use super::wire::{Control, Diagnostic, State};
@@ -13,6 +15,14 @@ use crate::Time;
 
 /// The least interval between the packets of a session that is not up (6.8.3).
 const SLOW_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What of a session is worth remembering.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    /// With the peer's discriminator.
+    Up(u32),
+    Failed,
+}
 
 #[derive(Debug)]
 pub struct Session {
@@ -29,15 +39,17 @@ pub struct Session {
     /// When the last packet left, and the percentage of the interval after which the next does.
     /// `None` while the peer has yet to be told of our state.
     sent: Option<(Time, u32)>,
+    /// The shortest and the longest of our intervals that the peer may be going by.
+    known: (Duration, Duration),
+    /// Until when a peer that says it is down may only have missed our predecessor.
+    excused: Time,
 }
 
 impl Session {
     pub fn new(settings: Settings, discriminator: u32) -> Self {
+        let settings = usable(settings);
         Self {
-            settings: Settings {
-                interval: settings.interval.max(Duration::from_millis(1)),
-                multiplier: settings.multiplier.max(1),
-            },
+            settings,
             discriminator,
             state: State::Down,
             diagnostic: Diagnostic::NONE,
@@ -46,6 +58,45 @@ impl Session {
             remote: None,
             detection: Time::NEVER,
             sent: None,
+            known: (settings.interval, settings.interval),
+            excused: Time::ZERO,
+        }
+    }
+
+    /// A predecessor's session. One that was up polls, so that the peer says at once how it stands.
+    pub fn recalled(now: Time, settings: Settings, discriminator: u32, standing: Standing) -> Self {
+        let mut session = Self::new(settings, discriminator);
+        match standing {
+            Standing::Failed => session.failed = true,
+            Standing::Up(my_discriminator) => {
+                // A peer that has given us up sends slowly.
+                session.detection =
+                    now + session.desired_min_tx() * session.settings.multiplier.max(3).into();
+                (session.state, session.polling, session.excused) =
+                    (State::Up, true, session.detection);
+                session.remote = Some(Control { my_discriminator, ..session.control() });
+            }
+        }
+        session
+    }
+
+    /// Takes new settings. Until the peer has answered the poll, we send by the shorter interval
+    /// and wait by the longer (6.8.3).
+    pub fn reconfigure(&mut self, now: Time, settings: Settings) {
+        let settings = usable(settings);
+        if std::mem::replace(&mut self.settings, settings) != settings {
+            self.known = (self.known.0.min(settings.interval), self.known.1.max(settings.interval));
+            (self.polling, self.sent) = (true, None);
+            if let Some(remote) = self.remote {
+                self.detection = self.detection.max(now + self.detection_time(remote));
+            }
+        }
+    }
+
+    pub fn standing(&self) -> Option<Standing> {
+        match self.remote {
+            Some(remote) if self.state == State::Up => Some(Standing::Up(remote.my_discriminator)),
+            _ => self.failed.then_some(Standing::Failed),
         }
     }
 
@@ -68,9 +119,10 @@ impl Session {
     /// The second half of 6.8.6. Returns the answer to a poll.
     pub fn handle_packet(&mut self, now: Time, remote: Control) -> Option<Control> {
         self.remote = Some(remote);
-        self.polling &= !remote.is_final;
-        let interval = remote.desired_min_tx.max(self.settings.interval);
-        self.detection = now + interval * remote.detect_mult.into();
+        if remote.is_final {
+            (self.polling, self.known) = (false, (self.settings.interval, self.settings.interval));
+        }
+        self.detection = now + self.detection_time(remote);
         match (self.state, remote.state) {
             (State::AdminDown, _) => return None,
             (State::Init | State::Up, State::AdminDown) | (State::Up, State::Down) => {
@@ -82,8 +134,12 @@ impl Session {
             }
             _ => {}
         }
-        self.failed &= remote.state != State::AdminDown;
+        self.failed &= remote.state != State::AdminDown && now >= self.excused;
         remote.poll.then(|| Control { poll: false, is_final: true, ..self.control() })
+    }
+
+    fn detection_time(&self, remote: Control) -> Duration {
+        remote.desired_min_tx.max(self.known.1) * remote.detect_mult.into()
     }
 
     /// Switches the session off (6.8.16).
@@ -104,7 +160,7 @@ impl Session {
     /// Notices a silent peer (6.8.4), and returns the packet that is due, if one is.
     pub fn handle_timeout(&mut self, now: Time, rng: &mut fastrand::Rng) -> Option<Control> {
         if self.detection <= now {
-            (self.remote, self.detection) = (None, Time::NEVER);
+            (self.remote, self.detection, self.excused) = (None, Time::NEVER, Time::ZERO);
             if matches!(self.state, State::Init | State::Up) {
                 self.enter(State::Down, Diagnostic::DETECTION_TIME_EXPIRED);
             }
@@ -123,7 +179,8 @@ impl Session {
     /// The rules of 6.8.7.
     fn next_transmission(&self) -> Time {
         let Some((sent, percent)) = self.sent else { return Time::ZERO };
-        let mut interval = self.desired_min_tx();
+        let mut interval =
+            if self.state == State::Up { self.known.0 } else { self.desired_min_tx() };
         if let Some(remote) = self.remote {
             let on_demand = remote.demand && remote.state == State::Up && self.state == State::Up;
             if remote.required_min_rx.is_zero() || on_demand && !self.polling {
@@ -155,4 +212,8 @@ impl Session {
             required_min_rx: self.settings.interval,
         }
     }
+}
+
+fn usable(Settings { interval, multiplier }: Settings) -> Settings {
+    Settings { interval: interval.max(Duration::from_millis(1)), multiplier: multiplier.max(1) }
 }

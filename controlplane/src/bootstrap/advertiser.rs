@@ -33,6 +33,14 @@ impl Advertiser {
         Self { timing, core, groups, rng, deadline: now, burst_left: BURST }
     }
 
+    /// Takes new settings for the same address. Returns what withdraws the ranges that have gone.
+    pub fn reconfigure(&mut self, now: Time, settings: &Settings) -> Vec<Advertisement> {
+        let new = Self::new(now, self.core.address, settings, self.rng.fork());
+        let mut old = std::mem::replace(self, new);
+        old.groups.retain(|groups| !self.groups.contains(groups));
+        old.withdraw()
+    }
+
     pub fn deadline(&self) -> Time {
         self.deadline
     }

@@ -60,6 +60,10 @@ impl CoreSet {
         self.cores.range(keys).map(|(_, core)| *core)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (Ipv4Net, Core)> {
+        self.cores.iter().map(|((groups, _), core)| (*groups, *core))
+    }
+
     pub fn contains(&self, groups: Ipv4Net, core: Ipv4Addr) -> bool {
         self.cores.contains_key(&(groups, core))
     }

@@ -72,6 +72,30 @@ impl Election {
         }
     }
 
+    /// Takes new timers, and shortens the one that runs if it is too long for them.
+    pub fn set_timing(&mut self, now: Time, timing: Timing) {
+        self.timing = timing;
+        let longest = match (&mut self.state, self.own) {
+            (State::Vacant, None) => return,
+            (State::Vacant, Some(own)) => self.rand_override(own, own),
+            (State::Following(_), _) => timing.timeout(),
+            (State::Elected { quiet_until }, _) => {
+                *quiet_until = (*quiet_until).min(now + timing.min_interval());
+                timing.period
+            }
+        };
+        self.deadline = self.deadline.min(now + longest);
+    }
+
+    /// Takes up the outcome of an earlier election. If we won it, we take office again at once.
+    pub fn resume(&mut self, now: Time, bsr: Weight) {
+        if self.own.is_some_and(|own| own.address == bsr.address) {
+            (self.state, self.deadline) = (State::Vacant, now);
+        } else {
+            self.accepts(now, bsr);
+        }
+    }
+
     /// Weighs another router's message that has passed the checks of 3.1.3, and says whether to
     /// store and forward it. That of a router we are about to replace is still the best there is.
     pub fn accepts(&mut self, now: Time, from: Weight) -> bool {

@@ -9,10 +9,14 @@
 
 mod advertiser;
 mod cores;
+mod counter;
 mod election;
 mod flood;
 mod learned;
+mod memory;
 mod office;
+mod reception;
+mod reload;
 mod report;
 mod settings;
 #[cfg(test)]
@@ -22,18 +26,21 @@ pub mod wire;
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
-use advertiser::Advertiser;
-use election::{Election, Expiry};
-use flood::{Flood, is_upstream};
 use ipnet::Ipv4Net;
-use learned::Learned;
-use office::Office;
 use pith_ipc::{PortId, Rendezvous};
-pub use report::{Candidate, Counter, Event, Transmit};
-pub use settings::Settings;
-use settings::Timing;
-use wire::{Advertisement, Fragment, Range, Weight};
 
+use self::advertiser::Advertiser;
+pub use self::counter::Counter;
+use self::election::{Election, Expiry};
+use self::flood::Flood;
+use self::learned::Learned;
+pub(crate) use self::memory::{Memory, Subject};
+use self::office::Office;
+pub use self::report::{Candidate, Event, Transmit};
+pub use self::settings::Settings;
+use self::settings::Timing;
+use self::wire::{Advertisement, Fragment, Range, Weight};
+use crate::journal::Changed;
 use crate::network::{Neighbor, Network};
 use crate::{Tally, Time};
 
@@ -63,6 +70,9 @@ pub struct Bootstrap {
     flood: Flood,
     cores_changed: bool,
     counters: Tally<Counter>,
+    changed: Changed<Subject>,
+    /// What the journal holds.
+    written: Option<Memory>,
 }
 
 impl Bootstrap {
@@ -85,6 +95,8 @@ impl Bootstrap {
             flood: Flood::default(),
             cores_changed: false,
             counters: Tally::default(),
+            changed: Changed::default(),
+            written: None,
         }
     }
 
@@ -93,6 +105,11 @@ impl Bootstrap {
         self.flood.set_ports(network, ports);
         self.fallback_source = ports.iter().find_map(|port| network.address(*port));
         self.started = self.started.or(ports.first().map(|_| now));
+        self.follow_addresses(now, network);
+    }
+
+    /// Stands as each candidate whose address this machine owns.
+    fn follow_addresses(&mut self, now: Time, network: &Network) {
         let owned = |address: Option<Ipv4Addr>| address.filter(|own| network.is_local(*own));
         self.stand(now, owned(self.settings.candidate_bsr), owned(self.settings.candidate_core));
     }
@@ -116,93 +133,22 @@ impl Bootstrap {
             self.originate(now, 0);
             self.office = None;
             self.election.set_own(now, own);
+            self.changed.mark(Subject);
         }
-    }
-
-    /// Takes the body of a bootstrap message, which was sent to us alone if `unicast`.
-    pub fn handle_bootstrap(
-        &mut self,
-        now: Time,
-        network: &Network,
-        from: Neighbor,
-        unicast: bool,
-        no_forward: bool,
-        body: &[u8],
-    ) {
-        let outcome = self.receive(now, network, from, unicast, no_forward, body);
-        self.counters.count(outcome.err().unwrap_or(Counter::MessagesAccepted));
-    }
-
-    /// The checks of 3.1.3, and then the actions of the state machine.
-    fn receive(
-        &mut self,
-        now: Time,
-        network: &Network,
-        from: Neighbor,
-        unicast: bool,
-        no_forward: bool,
-        body: &[u8],
-    ) -> Result<(), Counter> {
-        let fragment = Fragment::decode(body).or(Err(Counter::Malformed))?;
-        let bsr = fragment.bsr.address;
-        if !self.flood.has_port(from.port) {
-            return Err(Counter::PortDown);
-        } else if fragment.ranges.first().is_some_and(|range| range.groups.admin_scope) {
-            return Err(Counter::AdminScope);
-        }
-        let is_priming = no_forward || unicast && fragment.tag == PRIMING_TAG;
-        let upstream = is_upstream(network, from, bsr);
-        let on_link = network.device(from.port).is_some_and(|it| it.is_on_link(from.address));
-        let starting = self.started.is_some_and(|started| now - started <= self.timing.period);
-        let primes = (unicast || no_forward)
-            && (upstream || on_link && starting)
-            && self.awaits_priming(now, &fragment);
-        if primes {
-            self.primed.get_or_insert(now);
-        }
-        if network.is_local(bsr) {
-            // Ours, sent back. If it is from before a restart, it tells us which cores are in use.
-            return if primes { self.store(now, &fragment) } else { Err(Counter::Duplicates) };
-        }
-        let floods = upstream && !is_priming;
-        if !floods && !primes {
-            return Err(if is_priming { Counter::NeedlessPrimings } else { Counter::NotUpstream });
-        } else if floods && !self.flood.is_new(now, body, now + self.timing.period / 2) {
-            return Err(Counter::Duplicates);
-        }
-
-        let previous = self.bsr();
-        if !self.election.accepts(now, fragment.bsr) {
-            return Err(Counter::Outweighed);
-        }
-        self.office = None;
-        if floods {
-            self.flood.flood(&fragment);
-        }
-        let stored = self.store(now, &fragment);
-        // An empty message is a bootstrap router's first, perhaps after a restart.
-        let unknown = previous != self.bsr() || fragment.ranges.is_empty();
-        if let Some(advertiser) = &mut self.advertiser
-            && (unknown || !advertiser.is_listed_in(&self.learned.cores))
-        {
-            advertiser.hurry(now);
-        }
-        stored
-    }
-
-    /// Whether a fragment is of the first message that we get. Later primings are refused even
-    /// when the bootstrap router is lost, or neighbours would keep a dead one alive between them.
-    fn awaits_priming(&self, now: Time, fragment: &Fragment) -> bool {
-        self.learned.message.is_none_or(|last| {
-            last == (fragment.bsr.address, fragment.tag)
-                && self.primed.is_some_and(|primed| now - primed <= self.timing.min_interval())
-        })
     }
 
     fn store(&mut self, now: Time, fragment: &Fragment) -> Result<(), Counter> {
         let outcome = self.learned.store(now, fragment);
+        self.settle();
+        outcome.map_err(|cores::Full| {
+            log::warn!("bootstrap: {} lists more cores than fit", fragment.bsr.address);
+            Counter::CoreLimit
+        })
+    }
+
+    fn settle(&mut self) {
         self.cores_changed |= self.learned.settle();
-        outcome.or(Err(Counter::CoreLimit))
+        self.changed.mark(Subject);
     }
 
     /// Takes the body of a candidate core's advertisement.
@@ -221,7 +167,13 @@ impl Bootstrap {
             match office.offers.set(now, groups.prefix, offer.core) {
                 Ok(true) => self.election.originate_soon(now),
                 Ok(false) => {}
-                Err(cores::Full) => self.counters.count(Counter::CoreLimit),
+                Err(cores::Full) => {
+                    log::warn!(
+                        "bootstrap: there is no room for the offer of {}",
+                        offer.core.address
+                    );
+                    self.counters.count(Counter::CoreLimit);
+                }
             }
         }
     }
@@ -252,7 +204,8 @@ impl Bootstrap {
         if self.office.as_mut().is_some_and(|office| office.offers.expire(now)) {
             self.election.originate_soon(now);
         }
-        match self.election.handle_timeout(now) {
+        let expiry = self.election.handle_timeout(now);
+        match expiry {
             Some(Expiry::Lost) => self.learned.cores.refresh(now),
             Some(Expiry::Won) => self.take_office(now),
             Some(Expiry::Originate) => self.originate(now, self.settings.bsr_priority),
@@ -261,8 +214,8 @@ impl Bootstrap {
         if let Some(offers) = self.advertiser.as_mut().map(|it| it.handle_timeout(now)) {
             self.advertise(now, offers);
         }
-        if self.learned.cores.expire(now) {
-            self.cores_changed |= self.learned.settle();
+        if self.learned.cores.expire(now) || expiry.is_some() {
+            self.settle();
         }
     }
 

@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
 
 use crate::reader::{Reader, Truncated, is_unicast};
 
@@ -32,7 +33,7 @@ pub struct Fragment {
 }
 
 /// A bootstrap router and its claim to be one. The greatest wins (3.1).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Weight {
     /// Its priority.
     pub priority: u8,
@@ -63,7 +64,7 @@ pub struct Range {
 }
 
 /// A candidate core, which the RFC calls an RP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Core {
     /// Its address.
     pub address: Ipv4Addr,

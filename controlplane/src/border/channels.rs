@@ -7,10 +7,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use pith_ipc::PortId;
+
 use super::wire::Report;
+use crate::journal::Changed;
 use crate::pim::holdtime;
 use crate::pim::wire::Channel;
-use crate::settings::CbtTimers;
+use crate::settings::{CbtTimers, Settings};
 use crate::{Time, Timers};
 
 /// So many keep a report within the 576 bytes that every path carries.
@@ -38,6 +41,13 @@ pub struct Reporter {
 impl Reporter {
     pub fn new(timers: CbtTimers) -> Self {
         Self { timers, interests: BTreeMap::new(), due: Timers::default() }
+    }
+
+    /// Takes new timers, under which every interest is reported at once.
+    pub fn set_timers(&mut self, now: Time, timers: CbtTimers) {
+        if std::mem::replace(&mut self.timers, timers) != timers {
+            self.interests.keys().for_each(|group| self.due.set(*group, now));
+        }
     }
 
     pub fn set(&mut self, now: Time, group: Ipv4Addr, interest: Option<Interest>) {
@@ -73,49 +83,106 @@ impl Reporter {
 }
 
 /// The channels that have been reported to us.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Reported {
     capacity: usize,
-    channels: BTreeSet<Channel>,
+    longest_holdtime: u16,
+    /// Each with the port by which it was first reported, against whose limit it counts.
+    channels: BTreeMap<Channel, PortId>,
+    counts: BTreeMap<PortId, usize>,
     expiries: Timers<Channel>,
     /// The groups whose channels have changed.
-    pub changed: BTreeSet<Ipv4Addr>,
+    pub groups: BTreeSet<Ipv4Addr>,
+    pub changed: Changed<Channel>,
 }
 
 impl Reported {
-    pub fn new(capacity: usize) -> Self {
-        let (channels, expiries, changed) = Default::default();
-        Self { capacity, channels, expiries, changed }
+    pub fn new(settings: &Settings) -> Self {
+        let mut reported = Self::default();
+        reported.configure(Time::ZERO, settings);
+        reported
     }
 
-    /// Takes a report in, and says whether there was room for all of it.
-    pub fn store(&mut self, now: Time, report: &Report) -> bool {
-        let (expires, mut fits) = (now + Duration::from_secs(report.holdtime.into()), true);
+    /// Takes the settings, and shortens the holdtimes that are too long for them.
+    pub fn configure(&mut self, now: Time, settings: &Settings) {
+        self.capacity = settings.capacity();
+        self.longest_holdtime = holdtime(settings.cbt.timers.echo_interval * 2);
+        let latest = expiry(now, self.longest_holdtime);
+        self.channels.keys().for_each(|channel| self.expiries.set_earlier(*channel, latest));
+    }
+
+    /// Twice what we ask for ourselves.
+    pub fn longest_holdtime(&self) -> u16 {
+        self.longest_holdtime
+    }
+
+    /// Takes a report in from a port that may have `limit` channels, and says whether there was
+    /// room for all of it.
+    pub fn store(&mut self, now: Time, (port, limit): (PortId, usize), report: &Report) -> bool {
+        let mut fits = true;
         for channel in report.sources.iter().map(|&source| Channel { group: report.group, source })
         {
-            if self.channels.len() >= self.capacity && !self.channels.contains(&channel) {
+            let held = self.counts.get(&port).copied().unwrap_or(0);
+            if self.channels.contains_key(&channel)
+                || (self.channels.len() < self.capacity && held < limit)
+            {
+                self.hold(now, channel, port, report.holdtime);
+            } else {
                 fits = false;
-                continue;
             }
-            self.changed.extend(self.channels.insert(channel).then_some(channel.group));
-            self.expiries.set(channel, expires.max(self.expiries.get(channel).unwrap_or(now)));
         }
         fits
     }
 
+    /// Holds a channel for at least `holdtime` seconds, whatever the limits.
+    pub fn hold(&mut self, now: Time, channel: Channel, port: PortId, holdtime: u16) {
+        let expires = expiry(now, holdtime).max(self.expiries.get(channel).unwrap_or(now));
+        self.expiries.set(channel, expires);
+        self.channels.entry(channel).or_insert_with(|| {
+            *self.counts.entry(port).or_default() += 1;
+            self.groups.insert(channel.group);
+            self.changed.mark(channel);
+            port
+        });
+    }
+
+    fn remove(&mut self, channel: Channel) {
+        if let Some(port) = self.channels.remove(&channel) {
+            self.counts.entry(port).and_modify(|count| *count -= 1);
+            self.expiries.cancel(channel);
+            self.groups.insert(channel.group);
+            self.changed.mark(channel);
+        }
+    }
+
+    /// Keeps only the channels whose group may be joined from their port.
+    pub fn retain(&mut self, may_join: impl Fn(PortId, Ipv4Addr) -> bool) {
+        let gone = self.channels.iter().filter(|(channel, port)| !may_join(**port, channel.group));
+        for channel in Vec::from_iter(gone.map(|(channel, _)| *channel)) {
+            self.remove(channel);
+        }
+    }
+
     pub fn expire(&mut self, now: Time) {
         while let Some(channel) = self.expiries.pop_due(now) {
-            self.channels.remove(&channel);
-            self.changed.insert(channel.group);
+            self.remove(channel);
         }
+    }
+
+    pub fn port(&self, channel: Channel) -> Option<PortId> {
+        self.channels.get(&channel).copied()
     }
 
     pub fn sources(&self, group: Ipv4Addr) -> impl Iterator<Item = Ipv4Addr> {
         let all = Channel::shared(group)..=Channel { group, source: Ipv4Addr::BROADCAST };
-        self.channels.range(all).map(|channel| channel.source)
+        self.channels.range(all).map(|(channel, _)| channel.source)
     }
 
     pub fn deadline(&self) -> Option<Time> {
         self.expiries.next()
     }
+}
+
+fn expiry(now: Time, holdtime: u16) -> Time {
+    now + Duration::from_secs(holdtime.into())
 }

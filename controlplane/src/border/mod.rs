@@ -9,7 +9,11 @@
 //! `router::entries`.
 
 mod channels;
+mod counter;
 mod election;
+mod memory;
+mod reception;
+mod reload;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -20,16 +24,21 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
+use serde::{Deserialize, Serialize};
 
 pub use self::channels::Interest;
 use self::channels::{Reported, Reporter};
+pub use self::counter::Counter;
 use self::election::Election;
+pub(crate) use self::memory::{Memory, Subject};
 use self::wire::{Message, Rank};
 use crate::cbt::wire::ALL_CBT_ROUTERS;
 use crate::cbt::{Context, CoreMap};
+use crate::journal::Changed;
 use crate::network::Neighbor;
+use crate::policy::Policy;
 use crate::settings::{Settings, Version};
-use crate::{Packet, Protocol, Tally, Time, pim, status};
+use crate::{Packet, Protocol, Tally, Time, status};
 
 /// The groups that cross at this router.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -47,35 +56,13 @@ impl Crossing {
 }
 
 /// Our part for one core address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     /// Nobody is known to be designated yet.
     Electing,
     Designated,
     /// This router is.
     Standby(Neighbor),
-}
-
-/// What is counted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter, strum::IntoStaticStr)]
-#[strum(prefix = "border_", serialize_all = "snake_case")]
-pub enum Counter {
-    /// BR_HELLOs received.
-    HellosReceived,
-    /// BR_HELLOs sent.
-    HellosSent,
-    /// Channel reports received.
-    ReportsReceived,
-    /// Channel reports sent, or passed on.
-    ReportsSent,
-    /// Times that we became the designated border router.
-    Takeovers,
-    /// Dropped: cut short, or with a field that cannot be.
-    Malformed,
-    /// Dropped: it came by a link that is not CBT's, or from or to a wrong address.
-    Misdirected,
-    /// Reported channels refused because there are `max_groups` of them already.
-    TooManyChannels,
 }
 
 /// What the elections depend on.
@@ -93,14 +80,16 @@ pub struct Border {
     version: Version,
     holdtime: Duration,
     ssm_range: Ipv4Net,
-    /// Twice what we ask for ourselves.
-    longest_report: u16,
+    /// The most channels that one interface may report, unless its limits say otherwise.
+    max_groups: usize,
+    policy: Policy,
     footing: Footing,
     elections: BTreeMap<Ipv4Addr, Election>,
     reporter: Reporter,
     reported: Reported,
     packets: VecDeque<Packet>,
     counters: Tally<Counter>,
+    changed: Changed<Subject>,
 }
 
 impl Border {
@@ -109,19 +98,23 @@ impl Border {
             version: settings.cbt.version,
             holdtime: settings.cbt.timers.holdtime,
             ssm_range: settings.igmp.ssm_range,
-            longest_report: pim::holdtime(settings.cbt.timers.echo_interval * 2),
+            max_groups: settings.max_groups,
+            policy: Policy::default(),
             footing: Footing::default(),
             elections: BTreeMap::new(),
             reporter: Reporter::new(settings.cbt.timers),
-            reported: Reported::new(settings.max_groups),
+            reported: Reported::new(settings),
             packets: VecDeque::new(),
             counters: Tally::default(),
+            changed: Changed::default(),
         }
     }
 
     /// Follows a change, if there is one, in what the elections depend on.
     pub fn set_footing(&mut self, now: Time, footing: Footing) {
-        self.elections.retain(|core, _| footing.cores.contains(core));
+        for (core, _) in self.elections.extract_if(.., |core, _| !footing.cores.contains(core)) {
+            self.changed.mark(Subject::Election(core));
+        }
         for core in &footing.cores {
             let election =
                 self.elections.entry(*core).or_insert_with(|| Election::new(now, self.holdtime));
@@ -138,49 +131,6 @@ impl Border {
         self.elections.values_mut().for_each(|election| election.forget(|peer| peer == neighbor));
     }
 
-    /// Takes a packet of IP protocol 7, unless it returns false: then it is CBT's.
-    pub fn handle_packet(&mut self, cx: Context, packet: &Packet) -> bool {
-        let Some(message) = Message::decode(self.version, &packet.payload) else { return false };
-        let outcome =
-            message.or(Err(Counter::Malformed)).and_then(|it| self.receive(cx, packet, it));
-        self.counters.count(outcome.unwrap_or_else(|reason| reason));
-        true
-    }
-
-    fn receive(
-        &mut self,
-        cx: Context,
-        packet: &Packet,
-        message: Message,
-    ) -> Result<Counter, Counter> {
-        let port = packet.port.filter(|port| self.footing.ports.contains_key(port));
-        let port =
-            port.filter(|_| !cx.network.is_local(packet.source)).ok_or(Counter::Misdirected)?;
-        let on_link = cx.network.device(port).is_some_and(|it| it.is_on_link(packet.source));
-        match message {
-            Message::Hello { core, claim } if on_link && packet.destination == ALL_CBT_ROUTERS => {
-                if let Some(election) = self.elections.get_mut(&core) {
-                    election.hear(cx.now, Neighbor { port, address: packet.source }, claim);
-                }
-                Ok(Counter::HellosReceived)
-            }
-            Message::Report(report) if !self.ssm_range.contains(&report.group) => {
-                Err(Counter::Malformed)
-            }
-            Message::Report(mut report) if cx.network.is_local(packet.destination) => {
-                report.holdtime = report.holdtime.min(self.longest_report);
-                if let Some(Role::Standby(deputy)) = self.role(packet.destination) {
-                    self.send_report(cx, deputy.address, &Message::Report(report.clone()));
-                }
-                match self.elections.is_empty() || self.reported.store(cx.now, &report) {
-                    true => Ok(Counter::ReportsReceived),
-                    false => Err(Counter::TooManyChannels),
-                }
-            }
-            _ => Err(Counter::Misdirected),
-        }
-    }
-
     fn send_report(&mut self, cx: Context, to: Ipv4Addr, report: &Message) {
         if let Some(from) = cx.network.unicast_hop(to).and_then(|hop| cx.network.address(hop.port))
         {
@@ -190,10 +140,11 @@ impl Border {
         }
     }
 
-    fn send_hellos(&mut self, core: Ipv4Addr, rank: Rank) {
+    /// Sends our claim on every port, or on the `only` one.
+    fn send_hellos(&mut self, core: Ipv4Addr, rank: Rank, only: Option<PortId>) {
         let payload = Message::Hello { core, claim: (rank, self.identity()) }.encode(self.version);
-        for (port, address) in self.footing.ports.iter().filter_map(|(id, it)| Some((*id, (*it)?)))
-        {
+        let speakers = self.footing.ports.iter().filter_map(|(id, it)| Some((*id, (*it)?)));
+        for (port, address) in speakers.filter(|(port, _)| only.is_none_or(|only| only == *port)) {
             self.counters.count(Counter::HellosSent);
             let hello =
                 Packet::on_link(Protocol::Cbt, port, address, ALL_CBT_ROUTERS, payload.clone());
@@ -215,8 +166,11 @@ impl Border {
             if before != Role::Designated && election.role() == Role::Designated {
                 self.counters.count(Counter::Takeovers);
             }
+            if election.take_news() {
+                self.changed.mark(Subject::Election(*core));
+            }
         }
-        hellos.into_iter().for_each(|(core, rank)| self.send_hellos(core, rank));
+        hellos.into_iter().for_each(|(core, rank)| self.send_hellos(core, rank, None));
         while let Some((core, reports)) = self.reporter.poll(cx.now) {
             reports.into_iter().for_each(|it| self.send_report(cx, core, &Message::Report(it)));
         }
@@ -237,7 +191,8 @@ impl Border {
     /// Withdraws from every election, so that another router takes over at once.
     pub fn shutdown(&mut self) {
         for core in std::mem::take(&mut self.elections).into_keys() {
-            self.send_hellos(core, Rank::Leaving);
+            self.send_hellos(core, Rank::Leaving, None);
+            self.changed.mark(Subject::Election(core));
         }
     }
 
@@ -262,7 +217,7 @@ impl Border {
 
     /// A group of which that has changed.
     pub fn poll_reported(&mut self) -> Option<Ipv4Addr> {
-        self.reported.changed.pop_first()
+        self.reported.groups.pop_first()
     }
 
     /// The elections, for `pith show`.

@@ -44,12 +44,11 @@ fn a_sitting_router_stays_until_it_is_silent_or_cut_off() {
 
 #[test]
 fn reported_channels_are_bounded_and_expire() {
-    let (mut reported, group) = (Reported::new(2), Ipv4Addr::new(232, 1, 1, 1));
-    assert!(
-        !reported
-            .store(at(0.0), &Report { group, holdtime: 5, sources: vec![lan(1), lan(2), lan(3)] })
-    );
-    assert!(reported.store(at(3.0), &Report { group, holdtime: 5, sources: vec![lan(2)] }));
+    let settings = Settings { max_groups: 2, ..crate::fixtures::settings() };
+    let (mut reported, group) = (Reported::new(&settings), Ipv4Addr::new(232, 1, 1, 1));
+    let report = |sources| Report { group, holdtime: 5, sources };
+    assert!(!reported.store(at(0.0), (PORT, 9), &report(vec![lan(1), lan(2), lan(3)])));
+    assert!(reported.store(at(3.0), (PORT, 9), &report(vec![lan(2)])));
     reported.expire(at(5.0));
     assert_eq!(Vec::from_iter(reported.sources(group)), [lan(2)]);
 }

@@ -6,6 +6,7 @@
 
 use std::net::Ipv4Addr;
 
+use serde::{Deserialize, Serialize};
 use strum::FromRepr;
 
 use crate::pim::wire::is_routable;
@@ -17,7 +18,7 @@ const REPORT: u8 = 15;
 const ADDRESS_BYTES: u8 = 4;
 
 /// What a candidate is, best first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, FromRepr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, FromRepr, Serialize, Deserialize)]
 #[repr(u8)]
 pub enum Rank {
     Designated,

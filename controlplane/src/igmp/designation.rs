@@ -45,6 +45,21 @@ impl Designation {
         }
     }
 
+    /// Takes the querier's new settings, and shortens a timer that is too long for them.
+    pub fn reconfigure(&mut self, now: Time, querier: &Querier) {
+        let Self { designated, mut deadline, next_answer, .. } = *self;
+        let new = Self::new(now, querier, false);
+        if deadline != Time::NEVER {
+            deadline = deadline.min(now + if designated { new.period } else { new.holdtime });
+        }
+        *self = Self { designated, deadline, next_answer, ..new };
+    }
+
+    /// Leaves the hosts to a lower address, for as long as its heartbeat holds.
+    pub fn stand_by(&mut self, now: Time) {
+        (self.designated, self.deadline) = (false, now + self.holdtime);
+    }
+
     pub fn is_designated(&self) -> bool {
         self.designated
     }
@@ -56,7 +71,7 @@ impl Designation {
     /// Yields to a lower address, and answers a higher one, which has not heard us.
     pub fn handle_heartbeat(&mut self, now: Time, from: Ipv4Addr) {
         if rank(from) < rank(self.address) {
-            (self.designated, self.deadline) = (false, now + self.holdtime);
+            self.stand_by(now);
         } else if from != self.address && self.designated {
             self.deadline = self.deadline.min(self.next_answer.max(now));
             if self.next_answer <= now {

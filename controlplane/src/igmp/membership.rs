@@ -7,6 +7,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
+use serde::{Deserialize, Serialize};
+
 use super::wire::RecordKind;
 use super::{Filter, Version};
 use crate::Time;
@@ -35,6 +37,14 @@ struct Source {
     queries_left: u8,
     /// As for the group.
     extensible: bool,
+}
+
+/// A membership without its timers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gist {
+    pub filter: Filter,
+    /// The oldest version of its hosts, as of the last report.
+    pub version: Version,
 }
 
 /// What a record has put in doubt: the tables' "Send Q(G)" and "Send Q(G,A)".
@@ -67,7 +77,23 @@ impl Default for Membership {
 }
 
 impl Membership {
-    fn is_exclude(&self) -> bool {
+    /// A membership with that gist, all of whose timers run `until` then.
+    pub fn recalled(gist: &Gist, reporter: Ipv4Addr, until: Time) -> Self {
+        let (kind, sources) = match &gist.filter {
+            Filter::Include(sources) => (RecordKind::IsInclude, sources),
+            Filter::Exclude(sources) => (RecordKind::IsExclude, sources),
+        };
+        let mut membership = Self { reporter, ..Self::default() };
+        membership.apply(kind, &sources.iter().copied().collect(), until, usize::MAX);
+        membership.note_host(STOPPED, gist.version, until);
+        membership
+    }
+
+    pub fn gist(&self) -> Option<Gist> {
+        Some(Gist { filter: self.filter()?, version: self.version(STOPPED) })
+    }
+
+    pub fn is_exclude(&self) -> bool {
         self.group_timer != STOPPED
     }
 
@@ -109,7 +135,10 @@ impl Membership {
         }
     }
 
-    pub fn note_host(&mut self, version: Version, until: Time) {
+    pub fn note_host(&mut self, now: Time, version: Version, until: Time) {
+        for timer in [&mut self.v1_host_present, &mut self.v2_host_present] {
+            *timer = if *timer > now { *timer } else { STOPPED };
+        }
         match version {
             Version::V1 => self.v1_host_present = until,
             Version::V2 => self.v2_host_present = until,
@@ -178,6 +207,21 @@ impl Membership {
             }
         }
         news
+    }
+
+    /// Lets no timer run past `deadline`.
+    pub fn shorten(&mut self, deadline: Time) {
+        let own = [&mut self.group_timer, &mut self.v1_host_present, &mut self.v2_host_present];
+        for timer in self.sources.values_mut().map(|source| &mut source.timer).chain(own) {
+            *timer = deadline.min(*timer);
+        }
+    }
+
+    /// Ends what was asked of the whole group, and keeps the sources that were asked for by name.
+    pub fn keep_named_sources(&mut self) {
+        let mut sources = std::mem::take(&mut self.sources);
+        sources.retain(|_, source| source.timer != STOPPED);
+        *self = Self { sources, reporter: self.reporter, ..Self::default() };
     }
 
     /// Takes one round of the queries owed. What has been answered for, and so outlasts `lmqt`,

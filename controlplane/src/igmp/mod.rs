@@ -6,31 +6,42 @@
 //! [`Igmp::handle_packet`] decodes it, the link admits each record, the membership applies its row
 //! of the RFC's tables, and an [`Event::Membership`] follows if the group's [`Filter`] changed.
 
+mod counter;
 mod designation;
 mod filter;
 mod link;
 mod listeners;
 mod membership;
+mod memory;
+mod output;
 mod peers;
 mod querier;
+mod refusals;
+mod reload;
+mod rules;
 mod settings;
+mod status;
 mod table;
 #[cfg(test)]
 mod tests;
 pub mod wire;
 
-use std::collections::{BTreeMap, VecDeque};
-use std::fmt::Display;
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
-pub use filter::Filter;
-use link::Link;
-pub use listeners::Listeners;
 use pith_ipc::PortId;
-pub use settings::{Interface, Settings, StaticJoin, Version};
 
+pub use self::counter::Counter;
+pub use self::filter::Filter;
+use self::link::Link;
+pub use self::listeners::Listeners;
+pub(crate) use self::memory::{Memory, Subject};
+use self::output::Output;
+use self::rules::Rules;
+pub use self::settings::{Interface, Settings, StaticJoin, Version};
 use crate::network::{self, Device, Neighbor};
-use crate::{Packet, Tally, Time, Timers, status};
+use crate::policy::Policy;
+use crate::{Packet, Tally, Time, Timers};
 
 /// A change that routing must follow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,84 +54,15 @@ pub enum Event {
     Querier(PortId),
 }
 
-/// What IGMP counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter, strum::IntoStaticStr)]
-#[strum(prefix = "igmp_", serialize_all = "snake_case")]
-pub enum Counter {
-    /// Queries sent.
-    QueriesSent,
-    /// Queries received.
-    Queries,
-    /// Version 1 reports received.
-    V1Reports,
-    /// Version 2 reports received.
-    V2Reports,
-    /// Version 3 reports received.
-    V3Reports,
-    /// Version 2 leaves received.
-    Leaves,
-    /// General queries in another version than the port's. They take part in the election.
-    QuerierVersionMismatch,
-    /// Messages dropped because IGMP is not running where they arrived.
-    PortDown,
-    /// Messages dropped because they are cut short.
-    Truncated,
-    /// Messages dropped for their checksum.
-    BadChecksum,
-    /// Messages dropped for their type.
-    UnknownType,
-    /// Messages dropped because the sender is on none of the port's subnets.
-    OffLinkSource,
-    /// Records and queries ignored because their group is not a multicast address.
-    InvalidGroup,
-    /// Records with sources that are not unicast addresses. Their other sources apply.
-    InvalidSource,
-    /// Records ignored because 224.0.0.0/24 is never routed.
-    LinkLocalGroup,
-    /// Any-source joins and leaves ignored in the source-specific range.
-    SsmWithoutSource,
-    /// Leaves and blocks ignored because an older host could not object to them.
-    OlderHostPresent,
-    /// Joins refused because the port holds all the groups that it may.
-    GroupLimit,
-    /// Records of which some sources found no room.
-    SourceLimit,
-}
-
-/// All that the links produce.
-#[derive(Debug, Default)]
-struct Output {
-    packets: VecDeque<Packet>,
-    events: VecDeque<Event>,
-    counters: Tally<Counter>,
-}
-
-impl Output {
-    /// Announces all that comes or goes with a link.
-    fn announce(&mut self, port: PortId, link: &Link) {
-        self.events.push_back(Event::Querier(port));
-        self.events.extend(link.groups().map(|group| Event::Membership(port, group)));
-        let hosts = link.peers.iter().flat_map(|peers| peers.iter());
-        self.events.extend(hosts.map(|(host, group, _)| Event::Peer(host, group)));
-    }
-
-    /// Counts what an operator should hear of, and logs it ever more rarely.
-    fn warn(&mut self, counter: Counter, sender: Ipv4Addr, what: impl Display) {
-        self.counters.count(counter);
-        let count = self.counters.get(counter);
-        if count.is_power_of_two() {
-            log::warn!("IGMP: {sender} {what} ({} is now {count})", <&str>::from(counter));
-        }
-    }
-}
-
 /// IGMP on all of a router's ports.
 #[derive(Debug)]
 pub struct Igmp {
-    settings: Settings,
-    max_groups: usize,
-    /// The interfaces that are not configured as being without multicast.
-    interfaces: BTreeMap<PortId, crate::settings::Interface>,
+    /// Of the interfaces that are not configured as being without multicast.
+    rules: BTreeMap<PortId, Rules>,
+    /// Those that are up and can multicast.
+    devices: BTreeMap<PortId, Device>,
+    listeners: BTreeMap<PortId, Listeners>,
+    /// One for each port that has both rules and a device.
     links: BTreeMap<PortId, Link>,
     /// The earliest deadline of each link.
     timers: Timers<PortId>,
@@ -130,12 +72,10 @@ pub struct Igmp {
 impl Igmp {
     /// Every port is stopped until [`Self::set_device`] gives it a device.
     pub fn new(settings: &crate::settings::Settings) -> Self {
-        let interfaces = (0..).map(PortId).zip(&settings.interfaces);
-        let interfaces = interfaces.filter(|(_, interface)| interface.multicast);
         Self {
-            settings: settings.igmp,
-            max_groups: settings.max_groups,
-            interfaces: interfaces.map(|(port, interface)| (port, interface.clone())).collect(),
+            rules: Rules::all(settings, &Policy::default()),
+            devices: BTreeMap::new(),
+            listeners: BTreeMap::new(),
             links: BTreeMap::new(),
             timers: Timers::default(),
             out: Output::default(),
@@ -144,20 +84,32 @@ impl Igmp {
 
     /// Runs IGMP on a port while its device is up and can multicast, with or without an address.
     pub fn set_device(&mut self, now: Time, port: PortId, device: Option<&Device>) {
-        let Some(interface) = self.interfaces.get(&port) else { return };
         let Some(device) = device.filter(|device| device.up && device.multicast) else {
-            self.timers.cancel(port);
-            if let Some(link) = self.links.remove(&port) {
-                self.out.announce(port, &link);
-            }
-            return;
+            self.devices.remove(&port);
+            return self.close(port);
         };
-        self.links.entry(port).or_insert_with(|| {
-            let link = Link::new(now, port, device, interface, self.settings, self.max_groups);
-            self.out.announce(port, &link);
-            link
-        });
+        self.devices.insert(port, device.clone());
+        self.open(now, port);
         self.drive(now, port, |link, _| link.set_device(now, device));
+    }
+
+    /// Gives a port its link, if it can have one and has none.
+    fn open(&mut self, now: Time, port: PortId) {
+        if let (Some(rules), Some(device)) = (self.rules.get(&port), self.devices.get(&port)) {
+            self.links.entry(port).or_insert_with(|| {
+                let mut link = Link::new(now, port, device, rules);
+                link.listeners = self.listeners.get(&port).cloned().unwrap_or_default();
+                link.announce(&mut self.out);
+                link
+            });
+        }
+    }
+
+    fn close(&mut self, port: PortId) {
+        self.timers.cancel(port);
+        if let Some(link) = self.links.remove(&port) {
+            link.close(&mut self.out);
+        }
     }
 
     /// Takes a received IGMP packet.
@@ -166,14 +118,10 @@ impl Igmp {
             return self.out.counters.count(Counter::PortDown);
         };
         match wire::Message::decode(&packet.payload) {
-            Ok(message) => self.drive(now, port, |link, out| {
-                link.handle_message(now, packet.source, message, out);
-            }),
-            Err(error) => self.out.counters.count(match error {
-                wire::Error::Truncated(_) => Counter::Truncated,
-                wire::Error::Checksum => Counter::BadChecksum,
-                wire::Error::UnknownType(_) => Counter::UnknownType,
-            }),
+            Ok(message) => {
+                self.drive(now, port, |link, out| link.handle_message(now, packet, message, out));
+            }
+            Err(error) => self.out.counters.count(error.into()),
         }
     }
 
@@ -187,21 +135,22 @@ impl Igmp {
     /// Gives a link its input, lets it do what is then due, and notes when it next has work.
     fn drive(&mut self, now: Time, port: PortId, input: impl FnOnce(&mut Link, &mut Output)) {
         let Some(link) = self.links.get_mut(&port) else { return };
-        let role = |link: &Link| (link.querier.elected(), link.designation.is_designated());
-        let before = role(link);
+        let before = link.roles();
         input(link, &mut self.out);
         link.handle_timeout(now, &mut self.out);
-        if role(link).1 != before.1 {
-            let news = if before.1 {
-                "leaves its hosts to a lower address"
-            } else {
-                "serves its hosts again"
-            };
-            let name = self.interfaces.get(&port).map_or("", |interface| &interface.name);
-            log::info!("IGMP: {name} {news}");
+        let after = link.roles();
+        match (before.designated, after.designated) {
+            (true, false) => {
+                log::info!("IGMP: {} leaves its hosts to a lower address", link.name())
+            }
+            (false, true) => log::info!("IGMP: {} serves its hosts again", link.name()),
+            _ => {}
         }
-        if role(link) != before {
+        if (after.querier(), after.designated) != (before.querier(), before.designated) {
             self.out.events.push_back(Event::Querier(port));
+        }
+        if after != before {
+            self.out.changed.mark(Subject::Roles(port));
         }
         self.timers.set(port, link.deadline());
     }
@@ -241,6 +190,7 @@ impl Igmp {
 
     /// Says what the programs on this machine have joined on a port.
     pub fn set_listeners(&mut self, port: PortId, listeners: &Listeners) {
+        self.listeners.insert(port, listeners.clone());
         let Some(link) = self.links.get_mut(&port) else { return };
         let old = std::mem::replace(&mut link.listeners, listeners.clone());
         let changed =
@@ -267,13 +217,5 @@ impl Igmp {
     /// Of the pith routers there, the one with the lowest address does, whoever the querier is.
     pub fn is_designated(&self, port: PortId) -> bool {
         self.links.get(&port).is_some_and(|link| link.designation.is_designated())
-    }
-
-    /// The memberships of the port called `name`, in the order of their groups.
-    pub fn members(&self, now: Time, port: PortId, name: &str) -> Vec<status::Member> {
-        let Some(link) = self.links.get(&port) else { return Vec::new() };
-        let mut members = link.members(now, name);
-        members.sort_by_key(|member| member.group);
-        members
     }
 }

@@ -10,7 +10,7 @@ use pith_ipc::PortId;
 
 use super::membership::Membership;
 use super::table::Table;
-use super::{Event, Filter, Output};
+use super::{Event, Filter, Output, Subject};
 use crate::Time;
 use crate::network::Neighbor;
 
@@ -26,8 +26,23 @@ impl Peers {
         Self { port, tables: BTreeMap::new() }
     }
 
+    /// A host's table, which may be empty.
+    pub fn table(&self, host: Ipv4Addr) -> &Table {
+        static EMPTY: Table = Table::EMPTY;
+        self.tables.get(&host).unwrap_or(&EMPTY)
+    }
+
+    /// Whether a subnet that may have `most` hosts can have this one.
+    pub fn has_room_for(&self, host: Ipv4Addr, most: usize) -> bool {
+        self.tables.len() < most || self.tables.contains_key(&host)
+    }
+
     pub fn filter(&self, host: Ipv4Addr, group: Ipv4Addr) -> Option<Filter> {
-        self.tables.get(&host)?.groups().get(&group)?.filter()
+        Some(self.table(host).gist(group)?.filter)
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = &Table> {
+        self.tables.values()
     }
 
     /// Every membership, with its host and group.
@@ -45,12 +60,17 @@ impl Peers {
         out: &mut Output,
         change: impl FnOnce(&mut Membership),
     ) {
-        let (before, table) = (self.filter(host, group), self.tables.entry(host).or_default());
+        let table = self.tables.entry(host).or_default();
+        let before = table.gist(group);
         table.update(group, change);
+        let after = table.gist(group);
         if table.groups().is_empty() {
             self.tables.remove(&host);
         }
-        if self.filter(host, group) != before {
+        if after != before {
+            out.changed.mark(Subject::Membership { port: self.port, host: Some(host), group });
+        }
+        if after.map(|it| it.filter) != before.map(|it| it.filter) {
             out.events.push_back(Event::Peer(Neighbor { port: self.port, address: host }, group));
         }
     }

@@ -4,16 +4,33 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::wire::{Query, RESPONSE_UNIT, V1_RESPONSE_TIME};
 use super::{Settings, Version};
 use crate::Time;
 
+/// The least time between the queries of a roll call, so that it outlasts a busy start.
+const ROLL_CALL_GAP: Duration = Duration::from_secs(3);
+
 /// The variables of section 8 that a link's routers must agree on.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Variables {
     pub robustness: u8,
     pub interval: Duration,
     response: Duration,
+}
+
+impl Variables {
+    /// How long a host of this version may take to answer a general query.
+    fn response_time(self, host: Version) -> Duration {
+        if host == Version::V1 { self.response.max(V1_RESPONSE_TIME) } else { self.response }
+    }
+
+    /// The other querier present interval (8.5).
+    fn presence(self) -> Duration {
+        self.interval * self.robustness.into() + self.response / 2
+    }
 }
 
 /// The least wins. `0.0.0.0` loses to every real address.
@@ -38,6 +55,8 @@ pub struct Querier {
     answer: Time,
     /// The earliest time for the next of those.
     next_answer: Time,
+    /// When the next query of a [roll call](Self::call_roll) is due, and how many follow it.
+    roll_call: Option<(Time, u8)>,
 }
 
 impl Querier {
@@ -61,7 +80,50 @@ impl Querier {
             startup_queries_left: robustness,
             answer: Time::NEVER,
             next_answer: now,
+            roll_call: None,
         }
+    }
+
+    /// Takes new settings. If they differ, a querier starts again, so that every host is heard
+    /// under the new timers. Another querier's variables stay until its next query.
+    pub fn reconfigure(&mut self, now: Time, version: Version, settings: &Settings) {
+        let new = Self::new(now, self.address, version, settings);
+        self.last_member_interval = new.last_member_interval;
+        if (new.version, new.configured) == (self.version, self.configured) {
+            return;
+        }
+        (self.version, self.configured) = (new.version, new.configured);
+        if self.is_querier() {
+            (self.deadline, self.startup_queries_left) = (now, new.startup_queries_left);
+            self.grace = now + self.membership_interval(Version::V3);
+        }
+    }
+
+    /// The querier and its variables, unless it is this router.
+    pub fn other(&self) -> Option<(Ipv4Addr, Variables)> {
+        self.other
+    }
+
+    /// Takes up the outcome of an earlier election, in place of a new one.
+    pub fn resume(&mut self, now: Time, other: Option<(Ipv4Addr, Variables)>) {
+        (self.other, self.startup_queries_left) = (other, 0);
+        self.deadline = now + other.map_or(self.configured.interval, |(_, it)| it.presence());
+    }
+
+    /// Asks every host what it wants, `robustness` + 1 times, whoever the querier is.
+    pub fn call_roll(&mut self, now: Time) {
+        self.roll_call = Some((now, self.variables().robustness));
+    }
+
+    fn roll_call_gap(&self) -> Duration {
+        let Variables { interval, response, .. } = self.variables();
+        response.max(ROLL_CALL_GAP).min(interval).max(RESPONSE_UNIT)
+    }
+
+    /// From the start of a roll call until a host of this version that has not answered is gone.
+    pub fn roll_call_time(&self, host: Version) -> Duration {
+        let queries = u32::from(self.variables().robustness) + 1;
+        self.roll_call_gap() * queries + self.variables().response_time(host)
     }
 
     pub fn own_address(&self) -> Ipv4Addr {
@@ -87,7 +149,7 @@ impl Querier {
     }
 
     pub fn deadline(&self) -> Time {
-        self.deadline.min(self.answer)
+        self.deadline.min(self.answer).min(self.roll_call.map_or(Time::NEVER, |(due, _)| due))
     }
 
     fn variables(&self) -> Variables {
@@ -96,10 +158,8 @@ impl Querier {
 
     /// How long a report from a host of this version holds (8.4, 8.13).
     pub fn membership_interval(&self, host: Version) -> Duration {
-        let Variables { robustness, interval, mut response } = self.variables();
-        if host == Version::V1 {
-            response = response.max(V1_RESPONSE_TIME);
-        }
+        let variables @ Variables { robustness, interval, .. } = self.variables();
+        let response = variables.response_time(host);
         // A successor queries half a response interval before the RFC's value runs out, and hosts
         // may take a whole one. So whoever might succeed waits for one more.
         interval * robustness.into() + response * if self.is_querier() { 1 } else { 2 }
@@ -159,7 +219,7 @@ impl Querier {
         if slower {
             self.grace = now + self.membership_interval(Version::V3);
         }
-        self.deadline = now + adopted.interval * adopted.robustness.into() + adopted.response / 2;
+        self.deadline = now + adopted.presence();
         self.startup_queries_left = 0;
         self.answer = Time::NEVER;
     }
@@ -168,6 +228,9 @@ impl Querier {
     pub fn handle_timeout(&mut self, now: Time) -> Option<Query> {
         if self.deadline() > now {
             return None;
+        }
+        if let Some((_, left)) = self.roll_call.take_if(|(due, _)| *due <= now) {
+            self.roll_call = left.checked_sub(1).map(|left| (now + self.roll_call_gap(), left));
         }
         if self.answer <= now {
             self.answer = Time::NEVER;

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
-use super::membership::Membership;
+use super::membership::{Gist, Membership};
 use crate::Time;
 
 #[derive(Debug, Default)]
@@ -14,16 +14,30 @@ pub struct Table {
     groups: BTreeMap<Ipv4Addr, Membership>,
     deadlines: BTreeSet<(Time, Ipv4Addr)>,
     sources: usize,
+    /// The memberships in EXCLUDE mode.
+    excluding: usize,
 }
 
 impl Table {
+    pub const EMPTY: Self =
+        Self { groups: BTreeMap::new(), deadlines: BTreeSet::new(), sources: 0, excluding: 0 };
+
     pub fn groups(&self) -> &BTreeMap<Ipv4Addr, Membership> {
         &self.groups
+    }
+
+    pub fn gist(&self, group: Ipv4Addr) -> Option<Gist> {
+        self.groups.get(&group)?.gist()
     }
 
     /// The source records of all groups together.
     pub fn source_count(&self) -> usize {
         self.sources
+    }
+
+    /// The most cache entries that all of them can take.
+    pub fn entry_count(&self) -> usize {
+        self.excluding + self.sources
     }
 
     /// The earliest deadline, and its group.
@@ -38,10 +52,12 @@ impl Table {
             self.deadlines.remove(&(deadline, group));
         }
         self.sources -= membership.source_count();
+        self.excluding -= usize::from(membership.is_exclude());
         let result = change(membership);
         if let Some(deadline) = membership.timers().min() {
             self.deadlines.insert((deadline, group));
             self.sources += membership.source_count();
+            self.excluding += usize::from(membership.is_exclude());
         } else {
             self.groups.remove(&group);
         }

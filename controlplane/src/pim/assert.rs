@@ -10,12 +10,12 @@ use pith_ipc::PortId;
 use super::state::{Assert, Claim, State};
 use super::view::View;
 use super::wire::{Channel, Message, Metric};
-use super::{Context, Pim};
+use super::{Context, Counter, Pim};
 use crate::Time;
 use crate::network::Neighbor;
 
 /// How long a better router may take to answer our first Assert.
-const ANSWER_TIME: Duration = Duration::from_millis(500);
+pub const ANSWER_TIME: Duration = Duration::from_millis(500);
 
 /// What a received Assert does to one state machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,9 +61,18 @@ impl Pim {
         metric: Metric,
     ) {
         let (port, theirs) = (from.port, Claim::new(metric, from.address));
+        if self.bounds(port, about.group) {
+            return self.counters.count(Counter::AtBoundary);
+        }
         for channel in [about, Channel::shared(about.group)] {
             let mut state = self.snapshot(cx, channel);
             let Some(outcome) = judge(self.view(channel, &state), port, theirs) else { continue };
+            if self.tib.get(channel).is_none() {
+                if self.admit(port, channel).is_none() {
+                    return;
+                }
+                state.on_mut(port).is_charged = true;
+            }
             match outcome {
                 Outcome::Stay => return,
                 Outcome::Win => self.assert(cx.now, channel, &mut state, port, about.source),
@@ -97,8 +106,7 @@ impl Pim {
     ) {
         let metric = self.view(channel, state).claim(port).metric;
         self.multicast(port, &Message::Assert(Channel { source: cause, ..channel }, metric));
-        let repeat =
-            now + self.timers.assert_time.saturating_sub(self.timers.assert_override_interval);
+        let repeat = now + self.timers.assert_period();
         let disputed = match state.on(port).assert {
             Some(Assert::Winner { disputed, .. }) => disputed,
             _ => now + ANSWER_TIME,

@@ -41,6 +41,11 @@ impl Leaf {
         (self.members, self.upstream(), self.prune.is_some())
     }
 
+    /// Whether it has joined or pruned.
+    pub fn is_router(&self) -> bool {
+        self.join.is_some() || self.prune.is_some()
+    }
+
     fn is_empty(&self) -> bool {
         self.wishes() == (None, None, false)
     }
@@ -61,7 +66,16 @@ impl State {
         found.map_or(Leaf { peer, members: None, join: None, prune: None }, |at| self.leaves[at])
     }
 
-    fn leaves_on(&self, port: PortId) -> impl Iterator<Item = &Leaf> + Clone {
+    /// The same, to be changed.
+    pub fn leaf_mut(&mut self, peer: Neighbor) -> &mut Leaf {
+        let at = self.leaves.binary_search_by_key(&peer, |leaf| leaf.peer).unwrap_or_else(|at| {
+            self.leaves.insert(at, Leaf { peer, members: None, join: None, prune: None });
+            at
+        });
+        &mut self.leaves[at]
+    }
+
+    pub fn leaves_on(&self, port: PortId) -> impl Iterator<Item = &Leaf> + Clone {
         self.leaves.iter().filter(move |leaf| leaf.peer.port == port)
     }
 
@@ -96,12 +110,16 @@ impl Pim {
         change(&mut new);
         let is_news = old.wishes() != new.wishes();
         let is_refresh = !is_news && new.deadline() >= old.deadline();
-        let state = if is_refresh { self.tib.touch(channel) } else { self.admit(channel) };
-        let Some(State { leaves, .. }) = state else { return false };
-        match leaves.binary_search_by_key(&peer, |leaf| leaf.peer) {
-            Ok(at) => leaves[at] = new,
-            Err(at) if is_news => leaves.insert(at, new),
-            Err(_) => {}
+        let state = if is_refresh {
+            self.tib.touch(channel)
+        } else if new.is_router() && new.members == old.members {
+            self.admit(peer.port, channel)
+        } else {
+            Some(self.tib.create(channel))
+        };
+        let Some(state) = state else { return false };
+        if !old.is_empty() || is_news {
+            *state.leaf_mut(peer) = new;
         }
         is_news
     }
@@ -183,7 +201,11 @@ impl Pim {
     fn follow_to_source(&mut self, cx: Context, channel: Channel) {
         let mut state = self.snapshot(cx, channel);
         let has_members = self.view(channel, &state).any(View::rpt_olist);
-        if has_members && state.keepalive.is_none() && !state.route.attached {
+        if has_members
+            && state.keepalive.is_none()
+            && !state.route.attached
+            && self.has_spare_meter()
+        {
             self.keep_alive(cx.now, channel, &mut state, self.timers.keepalive_period);
             self.store(channel, state);
         }

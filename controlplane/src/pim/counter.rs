@@ -3,7 +3,9 @@
 use super::wire::{Error, Message};
 
 /// The events that PIM counts. The names, in snake case, are part of `pith show counters`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter, strum::IntoStaticStr)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter, strum::IntoStaticStr, strum::EnumMessage,
+)]
 #[strum(prefix = "pim_", serialize_all = "snake_case")]
 pub enum Counter {
     /// Hellos received.
@@ -28,35 +30,35 @@ pub enum Counter {
     RegisterStopsSent,
     /// Bootstrap messages and candidates' advertisements received.
     BootstrapReceived,
-    /// The same, sent.
+    /// Bootstrap messages and candidates' advertisements sent.
     BootstrapSent,
-    /// The workers' signals.
+    /// Signals from the workers: new sources, Registers and arrivals on an output.
     Signals,
     /// Neighbours that expired, left or failed.
     NeighborsLost,
     /// Neighbours that came back with another generation ID.
     NeighborRestarts,
-    /// Dropped: cut short, or with a field that cannot be.
+    /// Messages dropped: cut short, or with a field that cannot be.
     Malformed,
-    /// Dropped: the checksum was wrong.
+    /// Messages dropped: the checksum was wrong.
     BadChecksum,
-    /// Dropped: another version, message type or address encoding, or bootstrap while that is off.
+    /// Messages dropped: another version, message type or address encoding, or bootstrap while that is off.
     Unsupported,
     /// Group sets passed over: for a range, a link-local group or bidirectional PIM.
     UnsupportedGroup,
-    /// Dropped: our own message came back.
+    /// Messages dropped: our own message came back.
     OwnMessage,
-    /// Dropped: it arrived on an interface that does not speak PIM.
+    /// Messages dropped: it arrived on an interface that does not speak PIM.
     WrongInterface,
-    /// Dropped: it was not sent to the address that its type requires.
+    /// Messages dropped: it was not sent to the address that its type requires.
     WrongDestination,
-    /// Dropped: its source is on none of the interface's subnets.
+    /// Messages dropped: its source is on none of the interface's subnets.
     OffLink,
-    /// Dropped: its sender has sent no Hello.
+    /// Messages dropped: its sender has sent no Hello.
     NotNeighbor,
     /// Hellos dropped because the interface has too many neighbours.
     TooManyNeighbors,
-    /// State refused because there is `max_groups` of it already.
+    /// States refused because the interface, or the router, holds all that it may.
     TooManyStates,
     /// Joins passed over because they name an RP that is not the group's here.
     WrongRp,
@@ -68,6 +70,18 @@ pub enum Counter {
     PrunesOmitted,
     /// Signals of a source on the CBT side to which the route does not lead that way.
     InsideSourceNotRouted,
+    /// States refused because the routers on the interface have named all the sources that they may.
+    TooManySources,
+    /// Joins refused by the interface's `join` list or scope boundary.
+    JoinRefused,
+    /// Joins not sent, and Asserts ignored, because the interface is the group's scope boundary.
+    AtBoundary,
+    /// Signals and Registers refused by the interface's `send` list or scope boundary.
+    SenderRefused,
+    /// Registers dropped because their sender is not among the allowed encapsulators.
+    EncapsulatorRefused,
+    /// Register-Stops dropped because they do not come from the group's RP.
+    StopNotFromRp,
 }
 
 impl Counter {

@@ -19,7 +19,7 @@ use crate::Time;
 use crate::network::Neighbor;
 use crate::reader::is_unicast;
 
-const SAMPLES: u32 = 4;
+pub const SAMPLES: u32 = 4;
 
 /// The meters, and whose they are.
 #[derive(Debug, Default)]
@@ -48,6 +48,21 @@ impl Meters {
         Some(meter)
     }
 
+    /// Gives a predecessor's meter back to its channel, if it is one and nobody has it. When all
+    /// are back, [`Self::list_free`] must follow.
+    pub fn restore(&mut self, meter: Meter, channel: Channel) -> bool {
+        let index = meter.0 as usize;
+        if (self.slots.len()..Meter::COUNT).contains(&index) {
+            self.slots.resize(index + 1, (None, 0));
+        }
+        self.slots.get_mut(index).is_some_and(|(owner, _)| *owner.get_or_insert(channel) == channel)
+    }
+
+    pub fn list_free(&mut self) {
+        let free = (0..).zip(&self.slots).filter(|(_, (owner, _))| owner.is_none());
+        self.free = free.map(|(number, _)| Meter(number)).collect();
+    }
+
     fn release(&mut self, meter: Meter) {
         self.slots[meter.0 as usize].0 = None;
         self.free.push_back(meter);
@@ -69,7 +84,16 @@ impl Pim {
             _ if !is_unicast(source) || !is_routable(group) => {
                 self.counters.count(Counter::Malformed);
             }
-            Arrival::Register { from, to } => self.handle_register(cx, channel, from, to),
+            Arrival::Register { from, to } => {
+                if let Err(reason) = self.handle_register(cx, channel, from, to) {
+                    self.counters.count(reason);
+                }
+            }
+            Arrival::Port(port) | Arrival::Peer(port, _)
+                if !self.may_send(port, group) && !cx.network.is_local(source) =>
+            {
+                self.counters.count(Counter::SenderRefused);
+            }
             Arrival::Port(port) if self.ports.contains_key(&port) => {
                 self.handle_data(cx, channel, port, None);
             }
@@ -137,6 +161,14 @@ impl Pim {
             Some(old) => Some(Keepalive { expires: old.expires.max(expires), ..old }),
             None => self.meters.take(channel).map(|meter| Keepalive { expires, meter, sample }),
         };
+    }
+
+    /// The longest that a state's Keepalive Timer is set to.
+    pub(super) fn longest_keepalive(&self, cx: Context, state: &State) -> Duration {
+        match state.rp.is_some_and(|rp| cx.network.is_local(rp)) {
+            true => self.timers.rp_keepalive_period(),
+            false => self.timers.keepalive_period,
+        }
     }
 
     /// Asks for a reading that is due. The timer expires only once one has shown no change.

@@ -15,6 +15,7 @@ use crate::network::Neighbor;
 impl Pim {
     /// Says what the hosts on `port` want of `group`.
     pub fn set_members(&mut self, port: PortId, group: Ipv4Addr, filter: Option<&Filter>) {
+        self.unconfirmed.remove(&(port, group));
         let old = self.tib.select(group, |state| state.on(port).members.is_some());
         for (channel, members) in self.memberships(group, old, filter) {
             if self.tib.get(channel).and_then(|state| state.on(port).members) != members {
@@ -45,6 +46,8 @@ impl Pim {
 
     pub(super) fn handle_join_prune(&mut self, cx: Context, from: Neighbor, message: JoinPrune) {
         (0..message.skipped).for_each(|_| self.counters.count(Counter::UnsupportedGroup));
+        self.note_join_holdtime(from, message.holdtime);
+        self.audit_neighbor(cx.now, from);
         let Some(port) = self.ports.get(&from.port) else { return };
         let for_us = port.address == Some(message.upstream)
             || port.hello.secondaries.contains(&message.upstream)
@@ -69,8 +72,20 @@ impl Pim {
                     self.counters.count(Counter::SharedTreeInSsmRange);
                 }
             }
-            if let Some(upstream) = subnet {
-                self.track(cx, from, upstream, &set, asked.expires);
+            let may_join = self.policy.port(from.port).may_join(set.group);
+            if for_us && !may_join {
+                if !set.joins.is_empty() {
+                    log::warn!(
+                        "PIM: {} joins {}, which the policy refuses",
+                        from.address,
+                        set.group
+                    );
+                    self.counters.count(Counter::JoinRefused);
+                }
+            } else if let Some(upstream) = subnet {
+                if may_join {
+                    self.track(cx, from, upstream, &set, asked.expires);
+                }
                 // No join of another's stands for ours here, but its prunes may need overriding.
                 set.joins.clear();
                 if !for_us && !is_for_others {
@@ -109,7 +124,7 @@ impl Pim {
                 Entry::Shared(_) => self.prune(shared, port, asked.pending),
                 Entry::Source(source) => self.prune(Channel { group, source }, port, asked.pending),
                 Entry::Rpt(source) => {
-                    let Some(state) = self.admit(Channel { group, source }) else { continue };
+                    let Some(state) = self.admit(port, Channel { group, source }) else { continue };
                     let prune = state.on_mut(port).prune.get_or_insert(asked);
                     prune.expires = prune.expires.max(asked.expires);
                 }
@@ -120,7 +135,7 @@ impl Pim {
     fn join(&mut self, channel: Channel, port: PortId, expires: Time) {
         let old = self.tib.get(channel).map(|state| state.on(port));
         let is_refresh = old.is_some_and(|old| old.join.is_some() && old.lost_to().is_none());
-        let state = if is_refresh { self.tib.touch(channel) } else { self.admit(channel) };
+        let state = if is_refresh { self.tib.touch(channel) } else { self.admit(port, channel) };
         let Some(interface) = state.map(|state| state.on_mut(port)) else { return };
         let expires = interface.join.map_or(expires, |old| old.expires.max(expires));
         interface.join = Some(Downstream { expires, pending: Time::NEVER });

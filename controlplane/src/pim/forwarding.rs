@@ -9,7 +9,6 @@ use std::net::Ipv4Addr;
 
 use pith_ipc::PortId;
 
-use super::state::Register;
 use super::view::View;
 use super::wire::Channel;
 use super::{Context, INSIDE, Pim, SptSwitch};
@@ -80,11 +79,10 @@ fn source_entry(cx: Context, view: View) -> Forwarding {
     // What is inside comes unasked only to the designated border router.
     let is_at_hand = view.is_first_hop() || (state.route.attached && spt_port != Some(INSIDE));
     if state.spt || is_at_hand || (awaits_spt && !has_rpt) {
-        let stopped = matches!(state.register, Register::Prune(_) | Register::JoinPending(_));
         Forwarding {
             accept: links(spt_port),
             outputs: links(view.ports(View::inherited_olist)),
-            register: view.would_register(cx) && !stopped,
+            register: view.would_register(cx) && !state.register.is_stopped(),
             ..entry
         }
     } else {

@@ -8,15 +8,21 @@
 //! On a border router the whole CBT side is one more interface, [`INSIDE`]. Its sources are directly
 //! connected, its trees are local members, and we are its DR for the groups that cross here.
 
+mod admission;
 mod assert;
+mod audit;
 mod circuits;
 mod counter;
 mod data;
 mod downstream;
 mod forwarding;
+mod gist;
+mod memory;
+mod neighbors;
 mod outbox;
 mod ports;
 mod register;
+mod reload;
 mod route;
 mod rps;
 mod settings;
@@ -30,15 +36,17 @@ mod upstream;
 mod view;
 pub mod wire;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 
 use fastrand::Rng;
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
+use self::admission::Share;
 pub use self::counter::Counter;
 use self::data::Meters;
+pub(crate) use self::memory::{Memory, Subject};
 use self::outbox::Outbox;
 use self::ports::Port;
 use self::route::Route;
@@ -50,7 +58,9 @@ use self::wire::{ALL_PIM_ROUTERS, Channel, Message};
 use crate::bootstrap::Bootstrap;
 use crate::border::Crossing;
 use crate::cbt::{Context, CoreMap};
+use crate::journal::Changed;
 use crate::network::Neighbor;
+use crate::policy::Policy;
 use crate::reader::is_unicast;
 use crate::settings::Core;
 use crate::{Packet, Tally, Time};
@@ -68,7 +78,8 @@ pub enum Event {
     Forwarding(Channel),
     /// We began or ceased to act for a port's hosts.
     Designated(PortId),
-    /// A router that is new, or has just started, spoke.
+    /// A router that is new, or has just started, spoke. Also each neighbour after a recovery or
+    /// a reload.
     Greeting(Neighbor),
     /// [`Pim::rendezvous`] has changed.
     Rps,
@@ -80,6 +91,9 @@ enum Timer {
     TriggeredHello(PortId),
     /// The Neighbor Liveness Timer.
     Neighbor(Neighbor),
+    Audit(PortId),
+    /// The end of the members that were recovered, and not stated again.
+    Unconfirmed,
 }
 
 /// One router's PIM.
@@ -88,8 +102,12 @@ pub struct Pim {
     timers: Timers,
     spt_switch: SptSwitch,
     ssm_range: Ipv4Net,
-    /// How many states other routers and senders can make us hold.
-    max_states: usize,
+    policy: Policy,
+    /// How many states the routers on one port can make us hold, unless its limits say otherwise.
+    max_groups: usize,
+    /// How many all routers and senders together can.
+    capacity: usize,
+    shares: BTreeMap<PortId, Share>,
     configured_rps: Vec<Core>,
     rps: CoreMap,
     bootstrap: Option<Bootstrap>,
@@ -106,6 +124,9 @@ pub struct Pim {
     events: VecDeque<Event>,
     counters: Tally<Counter>,
     rng: Rng,
+    changed: Changed<Subject>,
+    /// The groups whose members on [`INSIDE`] or [`PROGRAMS`] are known only from the journal.
+    unconfirmed: BTreeSet<(PortId, Ipv4Addr)>,
 }
 
 impl Pim {
@@ -117,7 +138,10 @@ impl Pim {
             timers: config.timers,
             spt_switch: config.spt_switch,
             ssm_range,
-            max_states: settings.max_groups,
+            policy: Policy::default(),
+            max_groups: settings.max_groups,
+            capacity: settings.capacity(),
+            shares: BTreeMap::new(),
             configured_rps: config.rps.clone(),
             rps: rps::map(&config.rps, BTreeMap::new(), ssm_range),
             bootstrap: config.bootstrap.as_ref().map(|it| Bootstrap::new(it, rng.u64(..))),
@@ -133,6 +157,8 @@ impl Pim {
             events: VecDeque::new(),
             counters: Tally::default(),
             rng,
+            changed: Changed::default(),
+            unconfirmed: BTreeSet::new(),
         }
     }
 
@@ -140,7 +166,7 @@ impl Pim {
     /// depend on that, so all are settled again.
     pub(crate) fn set_crossing(&mut self, crossing: Crossing) {
         self.crossing = crossing;
-        self.tib.mark_dirty(self.tib.iter(None).map(|(channel, _)| channel).collect());
+        self.tib.mark_dirty(self.tib.channels());
     }
 
     /// Takes in a packet of IP protocol 103.
@@ -163,10 +189,17 @@ impl Pim {
             {
                 return Err(Counter::WrongDestination);
             }
-            Message::Register(channel) => {
-                self.handle_register(cx, channel, packet.source, packet.destination);
+            Message::Register(channel)
+                if packet.port.is_some_and(|it| self.bounds(it, channel.group)) =>
+            {
+                return Err(Counter::SenderRefused);
             }
-            Message::RegisterStop(channel) => self.handle_register_stop(cx.now, channel),
+            Message::Register(channel) => {
+                self.handle_register(cx, channel, packet.source, packet.destination)?;
+            }
+            Message::RegisterStop(channel) => {
+                self.handle_register_stop(cx.now, channel, packet.source)?
+            }
             Message::Advertisement(body) => {
                 let bootstrap = self.bootstrap.as_mut().ok_or(Counter::Unsupported)?;
                 bootstrap.handle_advertisement(cx.now, cx.network, &body);
@@ -218,6 +251,8 @@ impl Pim {
                 }
                 Timer::TriggeredHello(port) => self.send_hello(port),
                 Timer::Neighbor(neighbor) => self.lose_neighbor(cx, neighbor),
+                Timer::Audit(port) => self.run_audit(cx.now, port),
+                Timer::Unconfirmed => self.drop_unconfirmed(),
             }
         }
         self.run_bootstrap(cx);

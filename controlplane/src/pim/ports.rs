@@ -7,19 +7,16 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
-use super::settings::holdtime;
+use super::audit::Audit;
+use super::neighbors::MAX_SECONDARIES;
+use super::settings::{Timers, holdtime};
 use super::wire::{FOREVER, Hello, Message, PruneDelay};
-use super::{Context, Counter, Event, Pim, Timer};
+use super::{Context, Event, Pim, Subject, Timer};
 use crate::Time;
 use crate::lis::Circuit;
 use crate::network::Neighbor;
 use crate::settings::{Interface, Routing};
 
-const MAX_NEIGHBORS: usize = 1024;
-/// The most secondary addresses that we send, or keep of a neighbour.
-const MAX_SECONDARIES: usize = 64;
-/// `Default_Hello_Holdtime`, for a Hello that states none.
-const DEFAULT_HOLDTIME: u16 = 105;
 /// What holds on a link where some router states no delays.
 const DEFAULT_DELAY: PruneDelay = PruneDelay {
     propagation_delay: Duration::from_millis(500),
@@ -40,6 +37,7 @@ pub struct Port {
     /// We act for its hosts: as DR or, where there is no election, as IGMP querier.
     pub designated: bool,
     pub neighbors: BTreeMap<Ipv4Addr, Heard>,
+    pub audit: Option<Audit>,
 }
 
 /// A neighbour's last Hello.
@@ -47,9 +45,25 @@ pub struct Port {
 pub struct Heard {
     pub at: Time,
     pub hello: Hello,
+    /// The longest that its Join/Prune messages have had.
+    pub join_holdtime: Option<u16>,
 }
 
 impl Port {
+    /// Takes what is configured, and says whether that has changed our Hello.
+    pub fn configure(&mut self, timers: Timers, interface: &Interface) -> bool {
+        let Timers { hello_period, propagation_delay, override_interval, .. } = timers;
+        let hello = Hello {
+            holdtime: Some(holdtime(hello_period)),
+            prune_delay: Some(PruneDelay { propagation_delay, override_interval }),
+            tracking: interface.lis.is_some(),
+            dr_priority: Some(interface.dr_priority),
+            ..self.hello.clone()
+        };
+        self.circuit = interface.lis.as_ref().map(|subnet| subnet.circuit);
+        std::mem::replace(&mut self.hello, hello) != self.hello
+    }
+
     fn hellos(&self) -> impl Iterator<Item = (Ipv4Addr, &Hello)> + Clone {
         let others = self.neighbors.iter().map(|(address, heard)| (*address, &heard.hello));
         others.chain(self.address.map(|address| (address, &self.hello)))
@@ -106,26 +120,21 @@ impl Pim {
             self.close_port(cx, id, device.is_some());
         }
         let Some(device) = device else { return };
-        let (timers, is_new) = (self.timers, !self.ports.contains_key(&id));
+        let is_new = !self.ports.contains_key(&id);
         let port = self.ports.entry(id).or_insert_with(|| Port {
             address,
             mtu: 0,
-            circuit: interface.lis.as_ref().map(|subnet| subnet.circuit),
-            hello: Hello {
-                holdtime: Some(holdtime(timers.hello_period)),
-                prune_delay: Some(PruneDelay {
-                    propagation_delay: timers.propagation_delay,
-                    override_interval: timers.override_interval,
-                }),
-                tracking: interface.lis.is_some(),
-                dr_priority: Some(interface.dr_priority),
-                generation_id: Some(self.rng.u32(..)),
-                secondaries: Vec::new(),
-            },
+            circuit: None,
+            hello: Hello { generation_id: Some(self.rng.u32(..)), ..Hello::default() },
             owes_hello: true,
             designated: false,
             neighbors: BTreeMap::new(),
+            audit: None,
         });
+        if is_new {
+            port.configure(self.timers, interface);
+            self.changed.mark(Subject::Port(id));
+        }
         let secondaries = device.addresses.iter().skip(1).take(MAX_SECONDARIES);
         let secondaries: Vec<_> = secondaries.map(|address| address.local).collect();
         if address.is_some() && (is_new || secondaries != port.hello.secondaries) {
@@ -137,25 +146,33 @@ impl Pim {
 
     /// Forgets a port's routers and all that they asked.
     pub(super) fn close_port(&mut self, cx: Context, id: PortId, say_goodbye: bool) {
-        if let Some(port) = self.ports.get_mut(&id).filter(|_| say_goodbye) {
-            port.hello.holdtime = Some(0);
-            self.send_hello(id);
+        if say_goodbye {
+            self.say_goodbye(id);
         }
         let Some(port) = self.ports.remove(&id) else { return };
-        for address in port.neighbors.into_keys() {
-            self.deadlines.cancel(Timer::Neighbor(Neighbor { port: id, address }));
+        self.changed.mark(Subject::Port(id));
+        for neighbor in port.neighbors.into_keys().map(|address| Neighbor { port: id, address }) {
+            self.deadlines.cancel(Timer::Neighbor(neighbor));
+            self.changed.mark(Subject::Neighbor(neighbor));
         }
-        self.deadlines.cancel(Timer::Hello(id));
-        self.deadlines.cancel(Timer::TriggeredHello(id));
+        for timer in [Timer::Hello, Timer::TriggeredHello, Timer::Audit] {
+            self.deadlines.cancel(timer(id));
+        }
         for channel in self.tib.on_port(id) {
             if let Some(state) = self.tib.edit(channel) {
-                state.forget_leaves(id, None);
-                let interface = state.on_mut(id);
-                (interface.join, interface.prune, interface.assert) = (None, None, None);
+                state.forget_routers(id);
+                state.on_mut(id).assert = None;
             }
         }
         self.events.push_back(Event::Designated(id));
         self.handle_routes(cx, Ipv4Net::default());
+    }
+
+    pub(super) fn say_goodbye(&mut self, id: PortId) {
+        if let Some(port) = self.ports.get_mut(&id) {
+            port.hello.holdtime = Some(0);
+            self.send_hello(id);
+        }
     }
 
     /// Says whether we are a port's IGMP querier, which decides where there is no election.
@@ -165,7 +182,7 @@ impl Pim {
         }
     }
 
-    fn elect(&mut self, id: PortId) {
+    pub(super) fn elect(&mut self, id: PortId) {
         if let Some(address) = self.address(id) {
             self.set_designated(id, self.dr(id) == Some(address));
             if self.circuit(id).is_some() {
@@ -214,66 +231,6 @@ impl Pim {
         let hello = Message::Hello(port.hello.clone());
         self.deadlines.cancel(Timer::TriggeredHello(id));
         self.multicast(id, &hello);
-    }
-
-    pub(super) fn handle_hello(&mut self, cx: Context, from: Neighbor, mut hello: Hello) {
-        let holdtime = hello.holdtime.unwrap_or(DEFAULT_HOLDTIME);
-        if holdtime == 0 {
-            return self.lose_neighbor(cx, from);
-        }
-        let Some(port) = self.ports.get_mut(&from.port) else { return };
-        if port.neighbors.len() >= MAX_NEIGHBORS && !port.neighbors.contains_key(&from.address) {
-            return self.counters.count(Counter::TooManyNeighbors);
-        }
-        hello.secondaries.truncate(MAX_SECONDARIES);
-        let old = port.neighbors.insert(from.address, Heard { at: cx.now, hello: hello.clone() });
-        let old = old.map(|heard| heard.hello);
-        self.deadlines.set(Timer::Neighbor(from), expiry(cx.now, holdtime));
-        if old.as_ref().is_none_or(|old| old.generation_id != hello.generation_id) {
-            port.owes_hello = true;
-            // The delay spreads the answers of many routers, so a lone one need not wait.
-            let spread = if port.is_shared() { self.rng.f64() } else { 0.0 };
-            let due = cx.now + self.timers.triggered_hello_delay.mul_f64(spread);
-            self.deadlines.set_earlier(Timer::TriggeredHello(from.port), due);
-            self.events.push_back(Event::Greeting(from));
-            self.bootstrap.iter_mut().for_each(|bootstrap| bootstrap.greet(from));
-            if old.is_some() {
-                self.counters.count(Counter::NeighborRestarts);
-                self.forget_state_of(cx.now, from);
-            }
-        }
-        if old.as_ref().is_none_or(|old| old.secondaries != hello.secondaries) {
-            self.handle_routes(cx, Ipv4Net::default());
-        }
-        if old.is_none_or(|old| old.dr_priority != hello.dr_priority) {
-            self.elect(from.port);
-        }
-    }
-
-    /// Gives up a neighbour that has expired or left, or that BFD has found dead.
-    pub fn lose_neighbor(&mut self, cx: Context, neighbor: Neighbor) {
-        let port = self.ports.get_mut(&neighbor.port);
-        if port.and_then(|port| port.neighbors.remove(&neighbor.address)).is_some() {
-            self.counters.count(Counter::NeighborsLost);
-            self.deadlines.cancel(Timer::Neighbor(neighbor));
-            self.forget_state_of(cx.now, neighbor);
-            self.handle_routes(cx, Ipv4Net::default());
-            self.elect(neighbor.port);
-        }
-    }
-
-    /// The neighbour no longer knows the Asserts that it won, or what we have joined.
-    fn forget_state_of(&mut self, now: Time, neighbor: Neighbor) {
-        let soon = self.override_time(now, neighbor.port);
-        for channel in self.tib.on_port(neighbor.port) {
-            let Some(state) = self.tib.edit(channel) else { continue };
-            let interface = state.on_mut(neighbor.port);
-            if interface.lost_to().is_some_and(|winner| winner.address.0 == neighbor.address) {
-                interface.forget_loss();
-            }
-            state.forget_leaves(neighbor.port, Some(neighbor.address));
-            state.hasten_join(neighbor, soon);
-        }
     }
 
     /// When to override a prune on a port: after `t_override`, unless nobody else could.

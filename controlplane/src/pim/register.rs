@@ -2,6 +2,7 @@
 
 use std::net::Ipv4Addr;
 
+use super::ports::Port;
 use super::state::{Register, State};
 use super::view::View;
 use super::wire::{Channel, Message};
@@ -10,8 +11,14 @@ use crate::Time;
 
 impl View<'_> {
     /// CouldRegister(S,G), but for the Keepalive Timer, which the first datagram starts.
+    /// Nothing is registered that the policy refuses, or across a scope boundary.
     pub fn would_register(self, cx: Context) -> bool {
-        self.is_first_hop() && self.own.rp.is_some_and(|rp| !cx.network.is_local(rp))
+        let (group, route) = (self.channel.group, self.own.route);
+        let is_bounded =
+            |rp| cx.network.unicast_hop(rp).is_some_and(|hop| self.pim.bounds(hop.port, group));
+        self.is_first_hop()
+            && (route.local || route.port.is_some_and(|port| self.pim.may_send(port, group)))
+            && self.own.rp.is_some_and(|rp| !cx.network.is_local(rp) && !is_bounded(rp))
     }
 }
 
@@ -37,7 +44,16 @@ impl Pim {
     }
 
     /// A stop for (*,G), from an old RP, applies to every source that is registering now.
-    pub(super) fn handle_register_stop(&mut self, now: Time, about: Channel) {
+    pub(super) fn handle_register_stop(
+        &mut self,
+        now: Time,
+        about: Channel,
+        from: Ipv4Addr,
+    ) -> Result<(), Counter> {
+        if !self.rp_of(about.group).is_some_and(|rp| self.is_same_router(from, rp)) {
+            log::warn!("PIM: {from} stops the Registers of {about}, but is not its RP");
+            return Err(Counter::StopNotFromRp);
+        }
         let registers =
             |state: &State| matches!(state.register, Register::Join | Register::JoinPending(_));
         let channels =
@@ -50,6 +66,14 @@ impl Pim {
                 state.register = Register::Prune(probe);
             }
         }
+        Ok(())
+    }
+
+    /// Whether two addresses are the same, or a neighbour's Hello shows both to be its own.
+    fn is_same_router(&self, one: Ipv4Addr, other: Ipv4Addr) -> bool {
+        let has_both =
+            |port: &Port| port.primary_of(one).is_some_and(|it| port.primary_of(other) == Some(it));
+        one == other || self.ports.values().any(has_both)
     }
 
     /// The RP's part, for a Register from `dr` to our address `to`.
@@ -59,10 +83,15 @@ impl Pim {
         channel: Channel,
         dr: Ipv4Addr,
         to: Ipv4Addr,
-    ) {
+    ) -> Result<(), Counter> {
+        if !self.policy.encapsulators.permits(dr) {
+            log::warn!("PIM: {dr} registers {channel}, but is no allowed encapsulator");
+            return Err(Counter::EncapsulatorRefused);
+        }
         if self.rp_of(channel.group) != Some(to) {
             self.counters.count(Counter::NotRp);
-            return self.unicast(to, dr, &Message::RegisterStop(channel));
+            self.unicast(to, dr, &Message::RegisterStop(channel));
+            return Ok(());
         }
         let mut state = self.snapshot(cx, channel);
         let stop = state.spt || !self.view(channel, &state).any(View::inherited_olist);
@@ -75,5 +104,6 @@ impl Pim {
             self.keep_alive(cx.now, channel, &mut state, period);
             self.store(channel, state);
         }
+        Ok(())
     }
 }

@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
+use serde::{Deserialize, Serialize};
 
 use super::wire::Metric;
 use super::{Context, INSIDE, Pim};
@@ -14,7 +15,7 @@ use crate::network::Neighbor;
 const ROUTED_PREFERENCE: u32 = 101;
 
 /// The way to an address.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Route {
     /// RPF_interface.
     pub port: Option<PortId>,
@@ -24,10 +25,16 @@ pub struct Route {
     pub attached: bool,
     /// The address is ours.
     pub local: bool,
+    /// It crosses a scope boundary of the group, and so counts as no way.
+    pub is_bounded: bool,
     metric: u32,
 }
 
 impl Route {
+    pub fn bounded() -> Self {
+        Self { is_bounded: true, ..Self::default() }
+    }
+
     /// Our assert metric for what comes by this route.
     pub fn assert_metric(&self, rpt: bool) -> Metric {
         match self.attached || self.local {
@@ -64,8 +71,8 @@ impl Pim {
                 // A router on a logical subnet sends its own datagrams only to those that join it.
                 attached: hop.address == target
                     && !(port.circuit.is_some() && port.neighbors.contains_key(&target)),
-                local: false,
                 metric,
+                ..Route::default()
             },
             None => Route { port: Some(INSIDE), attached: true, ..Route::default() },
         };

@@ -75,7 +75,7 @@ impl Pim {
     pub(super) fn run_bootstrap(&mut self, cx: Context) {
         let Some(bootstrap) = &mut self.bootstrap else { return };
         bootstrap.handle_timeout(cx.now);
-        let learned = bootstrap.poll_event().map(|_| bootstrap.rendezvous());
+        let learned = bootstrap.poll_event().is_some();
         for transmit in std::iter::from_fn(|| bootstrap.poll_transmit()).collect::<Vec<_>>() {
             let (port, no_forward, body) = match transmit {
                 Transmit::Flood { port, body } => (port, false, body),
@@ -89,8 +89,16 @@ impl Pim {
                 self.multicast(port, &Message::Bootstrap { no_forward, body });
             }
         }
-        let new = learned.map(|learned| map(&self.configured_rps, learned, self.ssm_range));
-        if let Some(new) = new.filter(|new| *new != self.rps) {
+        if learned {
+            self.map_rps();
+        }
+    }
+
+    /// Follows a change, if there is one, in what the RPs are configured or learned to be.
+    pub(super) fn map_rps(&mut self) {
+        let learned = self.bootstrap.as_ref().map(Bootstrap::rendezvous).unwrap_or_default();
+        let new = map(&self.configured_rps, learned, self.ssm_range);
+        if new != self.rps {
             self.rps = new;
             let moved = self.tib.iter(None).filter(|(it, state)| state.rp != self.rp_of(it.group));
             self.tib.mark_dirty(moved.map(|(channel, _)| channel).collect());

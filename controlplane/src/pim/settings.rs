@@ -115,6 +115,11 @@ impl Timers {
         rules.into_iter().find(|(holds, ..)| !holds).map(|(_, name, problem)| (name, problem))
     }
 
+    /// Between a winner's Asserts.
+    pub(super) fn assert_period(&self) -> Duration {
+        self.assert_time.saturating_sub(self.assert_override_interval)
+    }
+
     /// `RP_Keepalive_Period`, or `Keepalive_Period` if that is longer.
     pub(super) fn rp_keepalive_period(&self) -> Duration {
         (self.register_suppression_time * 3 + self.register_probe_time).max(self.keepalive_period)

@@ -3,36 +3,12 @@
 use super::route::Route;
 use super::state::{Register, State};
 use super::wire::Channel;
-use super::{Context, Counter, Event, INSIDE, Pim};
+use super::{Context, Event, INSIDE, Pim};
 
 /// The states settled in one call: a few milliseconds, so that BFD stays on time.
 const STATES_PER_CALL: usize = 1024;
 
 impl Pim {
-    /// Whether other routers and senders may make us hold this channel. If not, that is counted.
-    pub(super) fn has_room_for(&mut self, channel: Channel) -> bool {
-        let has_room = self.tib.len() < self.max_states || self.tib.get(channel).is_some();
-        if !has_room {
-            self.counters.count(Counter::TooManyStates);
-        }
-        has_room
-    }
-
-    /// The same for state that only data calls for. It may take a quarter of the room, so that
-    /// senders cannot shut joins out.
-    pub(super) fn has_room_for_source(&mut self, channel: Channel) -> bool {
-        if self.meters.in_use() >= self.max_states.div_ceil(4) && self.tib.get(channel).is_none() {
-            self.counters.count(Counter::TooManyStates);
-            return false;
-        }
-        self.has_room_for(channel)
-    }
-
-    /// A state to change, made if there is none and there is room.
-    pub(super) fn admit(&mut self, channel: Channel) -> Option<&mut State> {
-        self.has_room_for(channel).then(|| self.tib.create(channel))
-    }
-
     /// A copy of a channel's state, or an empty one, for a handler that consults the macros. The
     /// group's pending consequences are drawn first, since the macros depend on them.
     pub(super) fn snapshot(&mut self, cx: Context, channel: Channel) -> State {
@@ -50,9 +26,10 @@ impl Pim {
     /// needs no settling.
     pub(super) fn store(&mut self, channel: Channel, state: State) {
         let is_refresh = self.tib.get(channel).is_some_and(|old| old.has_outcomes_of(&state));
-        let stored = if is_refresh { self.tib.touch(channel) } else { self.admit(channel) };
-        if let Some(stored) = stored {
+        if let Some(stored) = self.tib.touch(channel).filter(|_| is_refresh) {
             *stored = state;
+        } else if self.has_room_for(channel) {
+            *self.tib.create(channel) = state;
         }
     }
 
@@ -86,6 +63,7 @@ impl Pim {
         } else {
             self.run_rpt(cx.now, channel, &mut state);
         }
+        self.release(channel, &mut state);
         state.interfaces.retain(|interface| !interface.is_empty());
 
         let target = channel.target(state.rp);
@@ -109,6 +87,9 @@ impl Pim {
             route.port = cx.network.port_of(channel.source).map(side);
             route.attached = route.port.is_some();
         }
+        if route.port.is_some_and(|port| self.bounds(port, channel.group)) && !route.local {
+            route = Route::bounded();
+        }
         let old = std::mem::replace(&mut state.route, route);
         if let Some(port) = old.port.filter(|_| old.port != route.port) {
             state.on_mut(port).forget_loss();
@@ -124,7 +105,7 @@ impl Pim {
     pub fn shutdown(&mut self, cx: Context) {
         self.bootstrap.iter_mut().for_each(|bootstrap| bootstrap.shutdown(cx.now));
         self.run_bootstrap(cx);
-        for channel in self.tib.iter(None).map(|(channel, _)| channel).collect::<Vec<_>>() {
+        for channel in self.tib.channels() {
             if let Some(upstream) = self.tib.check_out(channel).upstream {
                 self.outbox.tree(upstream.neighbor, channel, upstream.target, false);
             }

@@ -7,6 +7,7 @@ use std::cmp::Reverse;
 use std::net::Ipv4Addr;
 
 use pith_ipc::{Meter, PortId};
+use serde::{Deserialize, Serialize};
 
 use super::circuits::Leaf;
 use super::route::Route;
@@ -50,10 +51,12 @@ pub struct Interface {
     /// The (S,G,rpt) downstream states Prune-Pending and, with nothing pending, Prune.
     pub prune: Option<Downstream>,
     pub assert: Option<Assert>,
+    /// Whether the state counts against the port's limits.
+    pub is_charged: bool,
 }
 
 /// What hosts ask of a channel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Members {
     Include,
     /// They want the group, but not this source.
@@ -84,7 +87,7 @@ pub enum Assert {
 }
 
 /// An assert metric with its tie-breaker. The least wins.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Claim {
     pub metric: Metric,
     pub address: Reverse<Ipv4Addr>,
@@ -131,6 +134,13 @@ pub enum Register {
     Prune(Time),
 }
 
+impl Register {
+    /// Whether the RP has said that it wants none.
+    pub fn is_stopped(self) -> bool {
+        matches!(self, Self::JoinPending(_) | Self::Prune(_))
+    }
+}
+
 /// The upstream (S,G,rpt) state (4.5.7).
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Rpt {
@@ -143,7 +153,7 @@ pub struct Rpt {
 
 impl Interface {
     const fn new(port: PortId) -> Self {
-        Self { port, members: None, join: None, prune: None, assert: None }
+        Self { port, members: None, join: None, prune: None, assert: None, is_charged: false }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -151,6 +161,7 @@ impl Interface {
             && self.join.is_none()
             && self.prune.is_none()
             && self.assert.is_none()
+            && !self.is_charged
     }
 
     pub fn is_winner(&self) -> bool {
@@ -206,6 +217,19 @@ impl State {
             && self.upstream.is_none()
             && self.keepalive.is_none()
             && self.rpt.overriding.is_none()
+    }
+
+    /// Whether a router on a port has joined or pruned.
+    pub fn is_asked(&self, port: PortId) -> bool {
+        let interface = self.on(port);
+        interface.join.or(interface.prune).is_some() || self.leaves_on(port).any(Leaf::is_router)
+    }
+
+    /// Forgets what the routers on a port have asked.
+    pub fn forget_routers(&mut self, port: PortId) {
+        self.forget_leaves(port, None);
+        let interface = self.on_mut(port);
+        (interface.join, interface.prune) = (None, None);
     }
 
     /// Whether data and Asserts have led to the same in both, their timers aside.

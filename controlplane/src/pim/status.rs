@@ -117,6 +117,7 @@ fn standing(channel: Channel, state: &State) -> &'static str {
         _ if channel.is_shared() && state.route.local => "rp",
         _ if !channel.is_shared() && state.route.attached => "first-hop",
         None => "not-joined",
+        Some(_) if state.route.is_bounded => "boundary",
         Some(upstream) if upstream.neighbor.is_some() => "joined",
         Some(_) if state.route.port.is_some() => "no-neighbor",
         Some(_) => "no-route",

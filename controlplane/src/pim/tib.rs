@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
+use std::num::NonZeroU64;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use pith_ipc::PortId;
 
 use super::state::State;
 use super::wire::Channel;
+use crate::journal::Changed;
 use crate::{Time, Timers};
 
 const FIRST: Channel = Channel::shared(Ipv4Addr::UNSPECIFIED);
@@ -19,6 +21,8 @@ struct Slot {
     /// Where the indices hold it.
     ports: Box<[PortId]>,
     target: Option<Ipv4Addr>,
+    /// The digest of what the journal holds of it.
+    written: Option<NonZeroU64>,
 }
 
 /// The states. One that is edited becomes dirty, and is indexed again when it has been settled.
@@ -30,6 +34,10 @@ pub struct Tib {
     by_target: BTreeSet<(Ipv4Addr, Channel)>,
     deadlines: Timers<Channel>,
     dirty: BTreeSet<Channel>,
+    /// Those that have been checked in, of which most will prove to be as the journal has them.
+    pub settled: Changed<Channel>,
+    /// Those that the journal holds, and that have gone.
+    pub dropped: Changed<Channel>,
 }
 
 impl Tib {
@@ -45,6 +53,17 @@ impl Tib {
     pub fn iter(&self, after: Option<Channel>) -> impl Iterator<Item = (Channel, &State)> {
         let slots = self.slots.range((after.map_or(Unbounded, Excluded), Unbounded));
         slots.map(|(channel, slot)| (*channel, &slot.state))
+    }
+
+    pub fn channels(&self) -> Vec<Channel> {
+        self.slots.keys().copied().collect()
+    }
+
+    /// Notes what the journal holds of a state, and says whether that is news.
+    pub fn set_written(&mut self, channel: Channel, digest: Option<NonZeroU64>) -> bool {
+        self.slots
+            .get_mut(&channel)
+            .is_some_and(|it| std::mem::replace(&mut it.written, digest) != digest)
     }
 
     /// The (S,G) states of a group.
@@ -131,7 +150,11 @@ impl Tib {
             let (ports, target) = (state.ports().collect::<Box<_>>(), channel.target(state.rp));
             self.by_port.extend(ports.iter().map(|port| (*port, channel)));
             self.by_target.extend(target.map(|target| (target, channel)));
-            self.slots.insert(channel, Box::new(Slot { state, ports, target }));
+            self.slots
+                .insert(channel, Box::new(Slot { state, ports, target, written: old.written }));
+            self.settled.mark(channel);
+        } else if old.written.is_some() {
+            self.dropped.mark(channel);
         }
         old.target
     }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::Pim;
 use super::state::{Rpt, State, Upstream};
 use super::wire::{Channel, Entry, GroupSet};
+use super::{Counter, Pim};
 use crate::Time;
 use crate::network::Neighbor;
 
@@ -74,12 +74,16 @@ impl Pim {
         let view = self.view(channel, self.tib.get(channel).unwrap_or(&self.no_state));
         let depends = view.shared.upstream.is_some() && view.rpt_neighbor() == Some(upstream);
         let running = view.own.rpt.overriding;
-        if depends
-            && !view.own.rpt.pruned
-            && (due.is_some() || running.is_some())
-            && let Some(state) = self.admit(channel)
-        {
+        if !depends || view.own.rpt.pruned || due.or(running).is_none() {
+            return;
+        }
+        if let Some(state) = self.admit(upstream.port, channel) {
             state.rpt.overriding = due.map(|due| due.min(running.unwrap_or(due)));
+        } else if let (Some(due), Some(shared)) =
+            (due, self.tib.edit(Channel::shared(channel.group)))
+        {
+            // A Join(*,G) lifts the prune too, and needs no room.
+            shared.hasten_join(upstream, due);
         }
     }
 
@@ -111,6 +115,10 @@ impl Pim {
             state.spt = false;
             return;
         }
+        if state.route.is_bounded && old.is_none_or(|old| old.neighbor.is_some()) {
+            log::warn!("PIM: {channel} is not joined, since its way crosses a scope boundary");
+            self.counters.count(Counter::AtBoundary);
+        }
         let due = match neighbor {
             None => Time::NEVER,
             Some(_) if due > now => due,
@@ -122,7 +130,7 @@ impl Pim {
         state.upstream = Some(Upstream { neighbor, asserted, target, due });
     }
 
-    fn next_refresh(&self, now: Time) -> Time {
+    pub(super) fn next_refresh(&self, now: Time) -> Time {
         let period = self.timers.join_prune_period;
         let excess = (now - Time::ZERO).as_nanos() % (period / BATCHES).as_nanos().max(1);
         now + period.saturating_sub(Duration::from_nanos(excess as u64))

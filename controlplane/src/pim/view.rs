@@ -13,7 +13,7 @@ use crate::network::Neighbor;
 /// One channel's state, with what it inherits.
 #[derive(Clone, Copy)]
 pub struct View<'a> {
-    pim: &'a Pim,
+    pub pim: &'a Pim,
     pub channel: Channel,
     pub own: &'a State,
     /// The group's (*,G) state, which may be `own`, or empty.

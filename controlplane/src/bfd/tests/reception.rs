@@ -1,8 +1,10 @@
 //! The packet format, and the checks of RFC 5880, 6.8.6.
 
 use super::*;
-use crate::bfd::{IDLE_TIME, MAX_SESSIONS};
+use crate::bfd::IDLE_TIME;
 use crate::fixtures::{capture, damage, hex};
+
+const MAX_SESSIONS: usize = crate::policy::Limits::DEFAULT.neighbors;
 
 fn fresh() -> End {
     End::new(A.address, Settings::default(), 1)

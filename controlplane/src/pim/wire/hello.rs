@@ -3,6 +3,8 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Error, decode_unicast, encode_unicast};
 use crate::reader::Reader;
 
@@ -15,7 +17,7 @@ const ADDRESS_LIST: u16 = 24;
 const TRACKING: u16 = 0x8000;
 
 /// A Hello.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hello {
     /// For how many seconds the sender is a neighbour.
     pub holdtime: Option<u16>,
@@ -32,7 +34,7 @@ pub struct Hello {
 }
 
 /// The LAN Prune Delay option.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PruneDelay {
     /// How long a message may take to cross the link.
     pub propagation_delay: Duration,

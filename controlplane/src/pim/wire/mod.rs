@@ -5,7 +5,10 @@ mod join_prune;
 #[cfg(test)]
 mod tests;
 
+use std::fmt;
 use std::net::Ipv4Addr;
+
+use serde::{Deserialize, Serialize};
 
 pub use self::hello::{Hello, PruneDelay};
 pub use self::join_prune::{Entry, GroupSet, JoinPrune};
@@ -53,7 +56,7 @@ pub enum Message {
 }
 
 /// (S,G), or (*,G). A group's (*,G) sorts just before its sources.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Channel {
     /// G.
     pub group: Ipv4Addr,
@@ -73,8 +76,17 @@ impl Channel {
     }
 }
 
+impl fmt::Display for Channel {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.is_shared() {
+            true => write!(f, "(*,{})", self.group),
+            false => write!(f, "({},{})", self.source, self.group),
+        }
+    }
+}
+
 /// A router's claim in an Assert. The least wins (4.6.3).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Metric {
     /// It forwards on the shared tree.
     pub rpt: bool,
