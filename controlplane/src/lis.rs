@@ -12,6 +12,7 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 use pith_ipc::{LinkId, Mac, Peer, PortId};
 
+use crate::journal::Changed;
 use crate::network::Neighbor;
 use crate::settings::Interface;
 
@@ -79,26 +80,59 @@ pub enum Lesson {
 #[derive(Debug, Default)]
 pub struct Subnets {
     settings: BTreeMap<PortId, Settings>,
-    /// By underlay address, in the order of their links. That follows from the configuration
-    /// alone, so a data plane that has outlived a control plane numbers them alike.
+    /// By underlay address, in the order of the configuration.
     peers: Vec<Neighbor>,
+    /// The link of each: at first in that order, and then for as long as it is a peer.
+    pub(crate) links: BTreeMap<LinkId, Neighbor>,
     ways: BTreeMap<Ipv4Addr, Way>,
     /// The underlay address behind each overlay address.
     owners: BTreeMap<Neighbor, Ipv4Addr>,
     /// The same by the kernel's first word, until a control message confirms or corrects it.
     presumed: BTreeMap<Neighbor, Ipv4Addr>,
+    /// The overlay addresses whose owner has changed.
+    changed: Changed<Neighbor>,
 }
 
 impl Subnets {
     /// Those among `interfaces`.
     pub fn new(interfaces: &[Interface]) -> Self {
+        let mut subnets = Self::default();
+        subnets.reconfigure(interfaces);
+        let links = (LinkId::FIRST_ADJACENCY.0..u16::MAX).map(LinkId);
+        subnets.links = links.zip(subnets.peers.iter().copied()).collect();
+        subnets
+    }
+
+    /// Follows new settings, and forgets the addresses of former peers. The links stay as they are.
+    pub(crate) fn reconfigure(&mut self, interfaces: &[Interface]) {
         let ports = (0..).map(PortId).zip(interfaces);
-        let settings: BTreeMap<_, _> =
-            ports.filter_map(|(port, interface)| Some((port, interface.lis.clone()?))).collect();
-        let peers = settings.iter().flat_map(|(&port, subnet)| {
+        self.settings = ports.filter_map(|(port, it)| Some((port, it.lis.clone()?))).collect();
+        let peers = self.settings.iter().flat_map(|(&port, subnet)| {
             subnet.peers.iter().map(move |&address| Neighbor { port, address })
         });
-        Self { peers: peers.collect(), settings, ..Self::default() }
+        self.peers = peers.collect();
+        let is_stale = |overlay: &Neighbor, remote: &mut Ipv4Addr| {
+            !self.settings.get(&overlay.port).is_some_and(|it| it.peers.contains(remote))
+        };
+        self.presumed.extract_if(.., is_stale).for_each(drop);
+        self.owners.extract_if(.., is_stale).for_each(|(overlay, _)| self.changed.mark(overlay));
+    }
+
+    /// Starts the journal, and takes up the owners of overlay addresses that a predecessor knew.
+    pub(crate) fn recover(&mut self, owners: Vec<(Neighbor, Ipv4Addr)>) {
+        self.changed.start();
+        for (overlay, address) in owners {
+            self.changed.mark(overlay);
+            if self.get(overlay.port).is_some_and(|it| it.peers.contains(&address)) {
+                self.learn(Neighbor { address, ..overlay }, overlay.address);
+            }
+        }
+    }
+
+    /// The next overlay address whose owner may have changed, and that owner.
+    pub(crate) fn poll_memory(&mut self) -> Option<(Neighbor, Option<(Neighbor, Ipv4Addr)>)> {
+        let overlay = self.changed.pop()?;
+        Some((overlay, self.owners.get(&overlay).map(|owner| (overlay, *owner))))
     }
 
     /// Whether there are none.
@@ -111,14 +145,14 @@ impl Subnets {
         self.settings.get(&port)
     }
 
-    /// Every peer, by underlay address and in the order of their links.
+    /// Every peer, by underlay address.
     pub fn peers(&self) -> &[Neighbor] {
         &self.peers
     }
 
     /// The peer behind a link.
     pub fn peer(&self, link: LinkId) -> Option<Neighbor> {
-        self.peers.get(usize::from(link.0.checked_sub(LinkId::FIRST_ADJACENCY.0)?)).copied()
+        self.links.get(&link).copied()
     }
 
     /// The route to an underlay address.
@@ -166,6 +200,7 @@ impl Subnets {
         } else if self.addresses(peer).count() >= MAX_ADDRESSES {
             Lesson::Refused
         } else {
+            self.changed.mark(overlay);
             let old = self.owners.insert(overlay, peer.address).or(self.presumed.remove(&overlay));
             if old.is_none_or(|old| old == peer.address) { Lesson::New } else { Lesson::Moved }
         }

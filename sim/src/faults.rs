@@ -49,11 +49,15 @@ impl Sim {
     pub fn crash(&mut self, router: RouterId) {
         self.narrate(|| format!("== r{router} crashes"));
         self.nodes[router] = None;
-        // The flushes that it now owes its children will never be sent.
+        self.lose_flushes_of(router);
+        self.look_for_loops_at(router);
+    }
+
+    /// The flushes that a router owes its children will never be sent.
+    pub(crate) fn lose_flushes_of(&mut self, router: RouterId) {
         for end in self.topology.ends_of(router) {
             self.watch.lose_flush(self.now, self.topology.segment(end));
         }
-        self.look_for_loops_at(router);
     }
 
     /// Stops a router cleanly.

@@ -15,6 +15,7 @@ mod forwarding;
 mod hosts;
 mod loops;
 pub mod random;
+mod restarts;
 mod routing;
 mod sim;
 mod topology;

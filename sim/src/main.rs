@@ -19,6 +19,9 @@ struct Arguments {
     /// What the routers speak.
     #[arg(long, value_enum, default_value_t = Protocols::Cbt)]
     protocols: Protocols,
+    /// Also kill and reload control planes.
+    #[arg(long)]
+    restarts: bool,
     /// The first of them.
     #[arg(long, default_value_t = 0)]
     first: u64,
@@ -28,7 +31,7 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let Arguments { seeds, protocols, first, replay } = Arguments::parse();
+    let Arguments { seeds, protocols, restarts, first, replay } = Arguments::parse();
     let range =
         replay.map_or(first..first.saturating_add(seeds), |seed| seed..seed.saturating_add(1));
     let (next, (sender, results)) = (AtomicU64::new(range.start), mpsc::channel());
@@ -40,11 +43,9 @@ fn main() -> ExitCode {
             scope.spawn(move || {
                 let seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
                 let run = |seed| {
-                    (
-                        seed,
-                        Scenario { protocols, verbose: replay.is_some(), ..Scenario::new(seed) }
-                            .run(),
-                    )
+                    let verbose = replay.is_some();
+                    let scenario = Scenario { protocols, verbose, ..Scenario::new(seed) };
+                    (seed, if restarts { scenario.run_with_restarts() } else { scenario.run() })
                 };
                 seeds
                     .take_while(|seed| range.contains(seed))

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use ipnet::Ipv4Net;
+use pith_controlplane::journal::Record;
 use pith_controlplane::network::Change;
+use pith_controlplane::policy::Policy;
 use pith_controlplane::status::Group;
 use pith_controlplane::{Packet, Router, Time};
 use pith_dataplane::Cache;
@@ -55,13 +57,16 @@ pub(crate) struct Node {
     pub cache: Cache,
     pub routes: Routes,
     pub meters: BTreeMap<Meter, u64>,
-    wake: Option<Time>,
+    pub journal: BTreeMap<Vec<u8>, Vec<u8>>,
+    /// While the control plane is dead, the packets that wait for its successor.
+    pub unread: Option<Vec<Packet>>,
+    pub wake: Option<Time>,
     spins: u32,
 }
 
 /// A running network.
 pub struct Sim {
-    /// The wiring. A change to a router's settings takes effect when it next starts.
+    /// The wiring. A change to a router's settings takes effect when it next starts or reloads.
     pub topology: Topology,
     /// How the wires treat control packets.
     pub weather: Weather,
@@ -71,9 +76,12 @@ pub struct Sim {
     pub log: Option<Vec<Sent>>,
     /// Prints each packet and fault.
     pub verbose: bool,
+    /// Whether a random scenario kills and reloads control planes.
+    pub(crate) restarts: bool,
     pub(crate) now: Time,
     pub(crate) rng: Rng,
     pub(crate) nodes: Vec<Option<Node>>,
+    pub(crate) policies: Vec<Policy>,
     pub(crate) hosts: Vec<Host>,
     pub(crate) streams: BTreeSet<(HostId, Ipv4Addr)>,
     pub(crate) cuts: BTreeMap<End, Cut>,
@@ -94,9 +102,11 @@ impl Sim {
             tamper: Tamper::default(),
             log: None,
             verbose: false,
+            restarts: false,
             now: Time::ZERO,
             rng: Rng::with_seed(seed),
             nodes: (0..routers).map(|_| None).collect(),
+            policies: vec![Policy::default(); routers],
             hosts: vec![Host::default(); topology.hosts.len()],
             streams: BTreeSet::new(),
             cuts: BTreeMap::new(),
@@ -206,9 +216,7 @@ impl Sim {
                 }
             }
             Event::ToRouter(end, letter) => self.arrive(end, &letter),
-            Event::Routed(router, packet) => {
-                self.drive(router, |router, now| router.handle_packet(now, packet))
-            }
+            Event::Routed(router, packet) => self.deliver(router, packet),
             Event::Routes(router) => self.install_routes(router),
             Event::Datagram(host, group) => self.continue_stream(host, group),
             Event::Report(host, group) => self.report(host, group),
@@ -217,28 +225,27 @@ impl Sim {
     }
 
     pub(crate) fn boot(&mut self, id: RouterId) {
+        let router = self.new_router(id, Vec::new());
         let settings = &self.topology.settings[id];
-        let mut router = Router::new(settings, self.rng.u64(..));
-        router.resynchronise();
-        let cache = Cache::new(settings.interfaces.len(), settings.max_groups, self.rng.u64(..));
-        self.nodes[id] = Some(Node {
-            router,
-            cache,
-            routes: Routes::new(),
-            meters: BTreeMap::new(),
-            wake: None,
-            spins: 0,
-        });
-        let ends = self.topology.ends_of(id);
-        let mut changes: Vec<Change> = ends.map(|end| self.device_change(end)).collect();
-        changes.push(Change::LocalAddresses(self.topology.addresses(id).collect()));
-        self.drive(id, |router, now| router.handle_changes(now, changes));
+        let cache = Cache::new(settings.interfaces.len(), settings.capacity(), self.rng.u64(..));
+        let (routes, meters, journal, unread, wake, spins) = Default::default();
+        self.nodes[id] = Some(Node { router, cache, routes, meters, journal, unread, wake, spins });
+        self.introduce_kernel(id, Vec::new());
+    }
+
+    pub(crate) fn deliver(&mut self, id: RouterId, packet: Packet) {
+        match self.nodes[id].as_mut().and_then(|node| node.unread.as_mut()) {
+            Some(unread) => unread.push(packet),
+            None => self.drive(id, |router, now| router.handle_packet(now, packet)),
+        }
     }
 
     /// Gives a router an input, and carries out all that it then asks for, as the daemon would.
     pub(crate) fn drive(&mut self, id: RouterId, input: impl FnOnce(&mut Router, Time)) {
         let now = self.now;
-        let Some(node) = &mut self.nodes[id] else { return };
+        let Some(node) = self.nodes[id].as_mut().filter(|node| node.unread.is_none()) else {
+            return;
+        };
         input(&mut node.router, now);
         node.router.handle_timeout(now);
         while let Some(meter) = node.router.poll_meter() {
@@ -246,6 +253,12 @@ impl Sim {
         }
         while let Some(neighbor) = node.router.poll_resolve() {
             node.router.handle_changes(now, [Change::Mac(neighbor, Some(mac(neighbor.address)))]);
+        }
+        while let Some(Record { key, value }) = node.router.poll_record() {
+            match value {
+                Some(value) => node.journal.insert(key, value),
+                None => node.journal.remove(&key),
+            };
         }
         let (mut changed, mut refused) = (BTreeSet::new(), None);
         while let Some(mut update) = node.router.poll_update() {

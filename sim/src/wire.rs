@@ -179,7 +179,7 @@ impl Sim {
             self.watch.lose_flush(self.now, segment);
         }
         if self.is_connected(to) {
-            self.drive(to.router, |router, now| router.handle_packet(now, packet));
+            self.deliver(to.router, packet);
         } else if letter.is_flush {
             self.watch.lose_flush(self.now, segment);
         }

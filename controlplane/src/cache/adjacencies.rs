@@ -6,6 +6,7 @@ use std::net::Ipv4Addr;
 use pith_ipc::{Adjacency, Entry, LinkId, Senders};
 use serde::{Deserialize, Serialize};
 
+use crate::journal::Changed;
 use crate::network::{Neighbor, Network};
 
 /// What an adjacency leads to.
@@ -60,6 +61,9 @@ pub struct Adjacencies {
     numbers: BTreeMap<Hop, LinkId>,
     last: u16,
     pub unresolved: BTreeSet<Neighbor>,
+    /// The numbers given out or taken back. A successor must use the same, since the workers go on
+    /// forwarding by the old entries while it states the new.
+    pub changed: Changed<LinkId>,
 }
 
 fn is_adjacency(link: LinkId) -> bool {
@@ -81,16 +85,23 @@ pub fn named_by(entry: &Entry) -> impl Iterator<Item = LinkId> {
 
 impl Adjacencies {
     /// A hop's number, and whether it is new; `None` if all 64,511 are taken.
-    pub fn number(&mut self, network: &Network, hop: Hop) -> Option<(LinkId, bool)> {
+    pub fn number(
+        &mut self,
+        network: &Network,
+        hop: Hop,
+        wanted: Option<LinkId>,
+    ) -> Option<(LinkId, bool)> {
         if let Some(link) = self.numbers.get(&hop) {
             return Some((*link, false));
         }
-        let mut candidates = (1..=u16::MAX).map(|step| LinkId(self.last.wrapping_add(step)));
+        let following = (1..=u16::MAX).map(|step| LinkId(self.last.wrapping_add(step)));
+        let mut candidates = wanted.into_iter().chain(following);
         let link = candidates.find(|link| is_adjacency(*link) && !self.slots.contains_key(link))?;
         let (next, adjacency) = hop.resolve(network);
         self.unresolved.extend(next);
         self.slots.insert(link, Slot { hop, next, adjacency, holders: 0 });
         self.numbers.insert(hop, link);
+        self.changed.mark(link);
         self.last = link.0;
         Some((link, true))
     }
@@ -103,8 +114,13 @@ impl Adjacencies {
     pub fn release(&mut self, link: LinkId) -> bool {
         let Some(slot) = self.slots.get_mut(&link) else { return false };
         slot.holders -= 1;
-        slot.holders == 0
-            && self.numbers.remove(&slot.hop).and_then(|link| self.slots.remove(&link)).is_some()
+        if slot.holders > 0 {
+            return false;
+        }
+        self.numbers.remove(&slot.hop);
+        self.slots.remove(&link);
+        self.changed.mark(link);
+        true
     }
 
     /// Resolves everything again, and returns the adjacencies that changed.
@@ -121,6 +137,10 @@ impl Adjacencies {
 
     pub fn get(&self, link: LinkId) -> Option<Adjacency> {
         self.slots.get(&link)?.adjacency
+    }
+
+    pub fn hop(&self, link: LinkId) -> Option<Hop> {
+        Some(self.slots.get(&link)?.hop)
     }
 
     pub fn links(&self) -> impl Iterator<Item = LinkId> {

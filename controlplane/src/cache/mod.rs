@@ -17,18 +17,25 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 use ipnet::Ipv4Net;
-use pith_ipc::{Entry, Home, Key, LinkId, Port, PortId, Rendezvous, Update};
+use pith_ipc::{
+    Adjacency, Allowed, Entry, Guard, Home, Key, LinkId, Port, PortId, Rendezvous, Update,
+};
 
-use self::adjacencies::{Adjacencies, Hop};
+use self::adjacencies::Adjacencies;
+pub use self::adjacencies::Hop;
 pub use self::forwarding::{Forwarding, Senders, Side};
 use crate::cbt::scope::Groups;
 use crate::network::{Neighbor, Network};
+use crate::policy::Policy;
 
 /// A part of the state that one update carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Item {
     SyncBegin,
     LocalAddresses,
+    Guard(PortId),
+    Encapsulators,
+    StaleTime,
     Port(PortId),
     Adjacency(LinkId),
     Rendezvous(Side, Ipv4Net),
@@ -68,6 +75,7 @@ impl Backlog {
 pub struct Cache {
     capacity: usize,
     local: Vec<Ipv4Addr>,
+    policy: Policy,
     ports: BTreeMap<PortId, Port>,
     /// By side.
     rendezvous: [BTreeMap<Ipv4Net, Rendezvous>; 2],
@@ -90,14 +98,78 @@ impl Cache {
         Self { capacity, ..Self::default() }
     }
 
-    /// Gives the peers of the logical subnets the first links, for good: they send to us whether or
-    /// not an entry names them.
-    pub fn with_peers(mut self, network: &Network) -> Self {
-        for peer in network.subnets.peers() {
-            let numbered = self.adjacencies.number(network, Hop::Peer(*peer));
-            numbered.into_iter().for_each(|(link, _)| self.adjacencies.hold(link));
+    /// Changes the room for entries. Those already in the cache stay.
+    pub fn set_capacity(&mut self, capacity: usize) {
+        self.capacity = capacity;
+        self.fill();
+    }
+
+    pub fn set_policy(&mut self, policy: &Policy) {
+        let old = std::mem::replace(&mut self.policy, policy.clone());
+        let ports = (0..).map(PortId).take(old.ports.len().max(policy.ports.len()));
+        let guards = ports.filter(|id| old.port(*id).guard != policy.port(*id).guard);
+        let items = guards
+            .map(Item::Guard)
+            .chain((old.encapsulators != policy.encapsulators).then_some(Item::Encapsulators))
+            .chain((old.stale_time != policy.stale_time).then_some(Item::StaleTime));
+        items.for_each(|item| self.backlog.push(item, true));
+    }
+
+    fn guard(&self, id: PortId) -> Option<&Guard> {
+        Some(&self.policy.port(id).guard).filter(|guard| **guard != Guard::default())
+    }
+
+    /// Gives a hop a link, the wanted one if that is free, and keeps it until it is released
+    /// whether or not an entry names it.
+    pub fn hold(&mut self, network: &Network, hop: Hop, wanted: Option<LinkId>) -> Option<LinkId> {
+        let (link, is_new) = self.adjacencies.number(network, hop, wanted)?;
+        if is_new {
+            self.backlog.push(Item::Adjacency(link), true);
         }
-        self
+        self.adjacencies.hold(link);
+        Some(link)
+    }
+
+    /// Undoes one hold.
+    pub fn release(&mut self, link: LinkId) {
+        if self.adjacencies.release(link) {
+            self.backlog.push(Item::Adjacency(link), true);
+        }
+    }
+
+    /// Forgets every link's hop, to number them as a predecessor did. There must be no entries.
+    pub fn start_journal(&mut self) {
+        self.adjacencies = Adjacencies::default();
+        self.adjacencies.changed.start();
+    }
+
+    /// The next link whose hop may have changed, and that hop.
+    pub fn poll_memory(&mut self) -> Option<(LinkId, Option<(LinkId, Hop)>)> {
+        let link = self.adjacencies.changed.pop()?;
+        Some((link, self.hop(link).map(|hop| (link, hop))))
+    }
+
+    /// What a link leads to, unless it is a port.
+    pub fn hop(&self, link: LinkId) -> Option<Hop> {
+        self.adjacencies.hop(link)
+    }
+
+    /// The same as the workers know it, once its next hop is resolved.
+    pub fn adjacency(&self, link: LinkId) -> Option<Adjacency> {
+        self.adjacencies.get(link)
+    }
+
+    /// An entry, and whether it waits for room.
+    pub fn lookup(&self, key: Key) -> Option<(&Entry, bool)> {
+        let waiting = || self.overflow.get(&key).map(|entry| (&**entry, true));
+        self.entries.get(&key).map(|entry| (&**entry, false)).or_else(waiting)
+    }
+
+    /// The same for every entry whose group prefix is exactly `group`.
+    pub fn flows(&self, side: Side, group: Ipv4Net) -> impl Iterator<Item = (Key, &Entry, bool)> {
+        let all = side.key(group, Ipv4Net::default())..=side.key(group, Ipv4Addr::BROADCAST.into());
+        let held = self.entries.range(all.clone()).map(|(key, entry)| (*key, &**entry, false));
+        held.chain(self.overflow.range(all).map(|(key, entry)| (*key, &**entry, true)))
     }
 
     /// The entries in order, from the one that follows `after`.
@@ -192,10 +264,7 @@ impl Cache {
         flows: BTreeMap<Ipv4Net, Forwarding>,
     ) {
         let key = |source| side.key(group, source);
-        let all = key(Ipv4Net::default())..=key(Ipv4Addr::BROADCAST.into());
-        let old =
-            self.entries.range(all.clone()).chain(self.overflow.range(all)).map(|(key, _)| *key);
-        let stale: Vec<Key> = old
+        let stale: Vec<Key> = self.flows(side, group).map(|(key, ..)| key)
             .filter(|old| !matches!(old, Key::Flow { source, .. } | Key::Pim { source, .. } if flows.contains_key(source)))
             .collect();
         for (source, forwarding) in flows.into_iter().rev() {
@@ -225,26 +294,31 @@ impl Cache {
         };
         if let Some(old) = old.filter(|old| Arc::strong_count(old) == 2) {
             self.shared.remove(&old);
-            for link in adjacencies::named_by(&old).filter(|link| self.adjacencies.release(*link)) {
-                self.backlog.push(Item::Adjacency(link), true);
-            }
+            adjacencies::named_by(&old).for_each(|link| self.release(link));
         }
     }
 
     fn remove(&mut self, key: Key) -> Option<Arc<Entry>> {
         let Some(old) = self.entries.remove(&key) else { return self.overflow.remove(&key) };
         self.backlog.push(Item::Entry(key), true);
-        if let Some((key, entry)) = self.overflow.pop_first() {
+        self.fill();
+        Some(old)
+    }
+
+    /// Gives what room there is to the entries that wait for it.
+    fn fill(&mut self) {
+        while self.entries.len() < self.capacity
+            && let Some((key, entry)) = self.overflow.pop_first()
+        {
             self.entries.insert(key, entry);
             self.backlog.push(Item::Entry(key), false);
         }
-        Some(old)
     }
 
     /// The one copy of the entry that `forwarding` describes.
     fn share(&mut self, network: &Network, forwarding: Forwarding) -> Arc<Entry> {
         let number = |hop: Hop| {
-            let (link, is_new) = self.adjacencies.number(network, hop)?;
+            let (link, is_new) = self.adjacencies.number(network, hop, None)?;
             if is_new {
                 self.backlog.push(Item::Adjacency(link), true);
             }
@@ -264,13 +338,18 @@ impl Cache {
         let ranges = |side: Side| {
             self.rendezvous[side as usize].keys().map(move |it| Item::Rendezvous(side, *it))
         };
-        let items = [Item::SyncBegin, Item::LocalAddresses, Item::Homes, Item::Listeners]
-            .into_iter()
-            .chain(self.adjacencies.links().map(Item::Adjacency))
-            .chain(self.entries.keys().rev().copied().map(Item::Entry))
-            .chain([Side::Cbt, Side::Pim].into_iter().flat_map(ranges))
-            .chain((0..ports as u16).map(|port| Item::Port(PortId(port))))
-            .chain([Item::SyncEnd]);
+        let ports = (0..).map(PortId).take(ports);
+        let guards = Vec::from_iter(ports.clone().filter(|id| self.guard(*id).is_some()));
+        let items =
+            [Item::SyncBegin, Item::LocalAddresses, Item::Homes, Item::Listeners, Item::StaleTime]
+                .into_iter()
+                .chain((self.policy.encapsulators != Allowed::Any).then_some(Item::Encapsulators))
+                .chain(guards.into_iter().map(Item::Guard))
+                .chain(self.adjacencies.links().map(Item::Adjacency))
+                .chain(self.entries.keys().rev().copied().map(Item::Entry))
+                .chain([Side::Cbt, Side::Pim].into_iter().flat_map(ranges))
+                .chain(ports.map(Item::Port))
+                .chain([Item::SyncEnd]);
         items.for_each(|item| self.backlog.push(item, false));
     }
 
@@ -281,6 +360,11 @@ impl Cache {
                 (Item::SyncBegin, _) => Update::SyncBegin,
                 (Item::SyncEnd, _) => Update::SyncEnd,
                 (Item::LocalAddresses, _) => Update::LocalAddresses(self.local.clone()),
+                (Item::Guard(id), _) => Update::Guard(id, self.guard(id).cloned()),
+                (Item::Encapsulators, _) => {
+                    Update::Encapsulators(self.policy.encapsulators.clone())
+                }
+                (Item::StaleTime, _) => Update::StaleTime(self.policy.stale_time),
                 (Item::Port(id), _) => Update::Port(id, self.ports.get(&id).cloned()),
                 (Item::Adjacency(link), _) => Update::Adjacency(link, self.adjacencies.get(link)),
                 (Item::Rendezvous(side, range), _) => {
@@ -291,7 +375,10 @@ impl Cache {
                 (Item::Listeners, _) => Update::Listeners(self.listeners.clone()),
                 (Item::Entry(key), held) => {
                     let entry = self.entries.get(&key).map(|entry| Entry::clone(entry));
-                    if entry.is_some() && !held && self.installed >= self.capacity {
+                    if entry.is_some()
+                        && !held
+                        && self.installed >= self.capacity.max(self.entries.len())
+                    {
                         // The removal that makes room for it is further back in the queue.
                         self.backlog.push(Item::Entry(key), false);
                         continue;

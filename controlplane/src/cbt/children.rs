@@ -16,7 +16,7 @@ impl Cbt {
     /// When a child goes, unless its routers speak again.
     pub(super) fn child_deadline(&self, child: &Child) -> Time {
         let silence = match (child.standing, self.version) {
-            _ if !child.is_router() => return Time::NEVER,
+            _ if !child.is_router() => Time::NEVER,
             (Standing::Waiting, _) => child.refreshed + self.timers.transient_timeout,
             // Version 2's requests name no groups, so any of them speaks for the whole link.
             (_, Version::V2) => {
@@ -32,9 +32,12 @@ impl Cbt {
     pub(super) fn expire_children(&mut self, now: Time, groups: Groups, tree: &mut Tree) {
         let gone: Vec<Child> =
             tree.children.extract_if(.., |child| self.child_deadline(child) <= now).collect();
-        for child in gone.into_iter().filter(|child| child.wish != Wish::Prune) {
+        for child in gone.into_iter().filter(|it| it.is_router() && it.wish != Wish::Prune) {
             if child.leaving > now {
                 let waited = child.standing == Standing::Waiting;
+                if waited {
+                    self.note_dead_end(now, child.link, tree.core);
+                }
                 self.counters.count(if waited {
                     Counter::TransientExpired
                 } else {

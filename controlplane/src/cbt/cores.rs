@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 use pith_ipc::Rendezvous;
+use serde::{Deserialize, Serialize};
 
 use super::scope::Groups;
 use crate::network::covering;
@@ -12,7 +13,7 @@ use crate::settings::Core;
 
 /// Ranges of groups and their cores, such that the longest range that covers a group is right.
 /// The workers hold the same table.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CoreMap {
     pub ranges: BTreeMap<Ipv4Net, Rendezvous>,
 }

@@ -1,11 +1,11 @@
 //! What CBT counts.
 
-use strum::{EnumIter, IntoStaticStr};
+use strum::{EnumIter, EnumMessage, IntoStaticStr};
 
 use super::wire::{Error, Message};
 
 /// An event, published as `cbt_` and its name in snake case.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, EnumMessage, IntoStaticStr)]
 #[strum(serialize_all = "snake_case", prefix = "cbt_")]
 #[allow(missing_docs, reason = "the counts of each message type name themselves")]
 pub enum Counter {
@@ -41,10 +41,9 @@ pub enum Counter {
     OffLink,
     /// Dropped: its source is one of our own addresses.
     OwnMessage,
-    /// Another router's state was ignored: there are `max_groups` trees, or too many wide ones, or
-    /// too many sources in this one.
+    /// Another router's state was refused by a limit on groups or sources.
     TooManyTrees,
-    /// A neighbour was forgotten to make room for another.
+    /// A new neighbour was refused, or a silent one forgotten to make room for it.
     TooManyNeighbors,
     /// A join named another core than its tree has.
     CoreMismatch,
@@ -66,6 +65,10 @@ pub enum Counter {
     TwoParents,
     /// A probe came back: the branch was a ring, and has been broken.
     LoopBroken,
+    /// A join was refused by `allow_join` or `boundary`.
+    RefusedByPolicy,
+    /// A join was refused by `limits.pending_joins`.
+    TooManyPendingJoins,
 }
 
 impl Counter {

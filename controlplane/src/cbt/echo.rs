@@ -125,7 +125,7 @@ impl Cbt {
         let is_branch = Lineage::of(&self.forest, scope.groups, core)
             .wish(link, scope.source, routers)
             .is_some();
-        if !(is_branch && self.has_room(scope)) {
+        if !(is_branch && self.has_room_for_child(link, scope)) {
             return false;
         }
         let tree = self.forest.plant(scope.groups);

@@ -7,7 +7,7 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
-use super::scope::Groups;
+use super::scope::{ANY, Groups};
 use super::tree::{Standing, Tree, Wish};
 use crate::Time;
 use crate::network::Link;
@@ -17,9 +17,52 @@ struct Slot {
     /// Absent while the tree is checked out.
     tree: Option<Box<Tree>>,
     /// Where the indices hold it.
-    links: Box<[Link]>,
+    links: Box<[(Link, Share)]>,
     core: Option<Ipv4Addr>,
     deadline: Option<Time>,
+}
+
+/// What the routers on one port make us hold.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Load {
+    pub trees: usize,
+    pub sources: usize,
+    /// The trees in which a join of theirs waits.
+    pub pending: usize,
+}
+
+/// One tree's part in a [`Load`]. It stands with the first of the port's links.
+#[derive(Clone, Copy, Debug, Default)]
+struct Share {
+    serves: bool,
+    sources: u8,
+    pending: bool,
+}
+
+impl Share {
+    fn of(tree: &Tree, port: PortId) -> Self {
+        let sources: BTreeSet<Ipv4Net> = tree.sources_for(port).filter(|it| *it != ANY).collect();
+        let mut routers = tree.children.iter().filter(|it| it.is_router() && it.link.port == port);
+        Self {
+            serves: tree.serves(port),
+            sources: sources.len().try_into().unwrap_or(u8::MAX),
+            pending: routers.any(|child| child.standing == Standing::Waiting),
+        }
+    }
+}
+
+impl Slot {
+    fn names(&self, link: Link) -> bool {
+        self.links.binary_search_by_key(&link, |(link, _)| *link).is_ok()
+    }
+}
+
+impl Load {
+    fn combine(&mut self, share: Share, with: fn(usize, usize) -> usize) {
+        self.trees = with(self.trees, share.serves.into());
+        self.sources = with(self.sources, share.sources.into());
+        self.pending = with(self.pending, share.pending.into());
+    }
 }
 
 /// As much of a wide tree as narrower ones inherit.
@@ -57,6 +100,7 @@ pub struct Forest {
     by_link: BTreeSet<(Link, Groups)>,
     by_core: BTreeMap<Ipv4Addr, BTreeSet<Groups>>,
     by_deadline: BTreeSet<(Time, Groups)>,
+    loads: BTreeMap<PortId, Load>,
     dirty: BTreeSet<Groups>,
 }
 
@@ -71,6 +115,15 @@ impl Forest {
 
     pub fn get(&self, groups: Groups) -> Option<&Tree> {
         self.slots.get(&groups)?.tree.as_deref()
+    }
+
+    /// A port's load, as of the last time that each tree was settled.
+    pub fn load(&self, port: PortId) -> Load {
+        self.loads.get(&port).copied().unwrap_or_default()
+    }
+
+    pub fn all(&self) -> Vec<Groups> {
+        self.slots.keys().copied().collect()
     }
 
     /// The trees in order, from the one that follows `after`.
@@ -186,6 +239,12 @@ impl Forest {
         self.slot(groups).tree.take().unwrap_or_default()
     }
 
+    /// Puts a tree back to be settled later.
+    pub fn put_back(&mut self, groups: Groups, tree: Box<Tree>) {
+        self.dirty.insert(groups);
+        self.slot(groups).tree = Some(tree);
+    }
+
     /// Puts a settled tree back, or drops it if it is empty. Returns the links that no tree names
     /// any more.
     pub fn check_in(&mut self, groups: Groups, tree: Box<Tree>, deadline: Time) -> Vec<Link> {
@@ -200,8 +259,13 @@ impl Forest {
         let mut links: Vec<Link> = tree.links().collect();
         links.sort_unstable();
         links.dedup();
+        let mut port = None;
+        let with_share = |link: Link| {
+            let is_first = port.replace(link.port) != Some(link.port);
+            (link, if is_first { Share::of(&tree, link.port) } else { Share::default() })
+        };
         let slot = Slot {
-            links: links.into(),
+            links: links.into_iter().map(with_share).collect(),
             core: tree.core.filter(|_| keep),
             deadline: Some(deadline).filter(|deadline| keep && *deadline != Time::NEVER),
             tree: Some(tree),
@@ -215,15 +279,22 @@ impl Forest {
             self.wide.remove(&groups);
         }
         let unused = |link: &Link| self.on_link(*link).next().is_none();
-        old.links.iter().copied().filter(unused).collect()
+        old.links.iter().map(|(link, _)| *link).filter(unused).collect()
     }
 
     fn reindex(&mut self, groups: Groups, old: &Slot, new: &Slot) {
-        for link in old.links.iter().filter(|link| new.links.binary_search(link).is_err()) {
-            self.by_link.remove(&(*link, groups));
+        for &(link, share) in &old.links {
+            self.loads.entry(link.port).or_default().combine(share, usize::saturating_sub);
+            if !new.names(link) {
+                self.by_link.remove(&(link, groups));
+            }
         }
-        let added = new.links.iter().filter(|link| old.links.binary_search(link).is_err());
-        self.by_link.extend(added.map(|link| (*link, groups)));
+        for &(link, share) in &new.links {
+            self.loads.entry(link.port).or_default().combine(share, usize::saturating_add);
+            if !old.names(link) {
+                self.by_link.insert((link, groups));
+            }
+        }
         if old.deadline != new.deadline {
             if let Some(deadline) = old.deadline {
                 self.by_deadline.remove(&(deadline, groups));

@@ -54,6 +54,33 @@ impl Election {
         Self { version, timers, address, preference, state, hello_timer, other: None, rng, outbox }
     }
 
+    /// Goes on from where a predecessor stood, who knew `dr` as the designated router.
+    pub fn resume(&mut self, now: Time, dr: Option<Ipv4Addr>) {
+        if dr == Some(self.address) {
+            self.state = State::Dr;
+            self.send_hello(now);
+        } else if dr.is_some() {
+            (self.state, self.other) = (State::NotDr { answer: None }, dr);
+            self.reset_hello_timer(now);
+        } else {
+            self.stand(now);
+        }
+    }
+
+    /// Takes new settings. A preference counts only in the next election, since a DR is not ousted.
+    pub fn reconfigure(&mut self, now: Time, timers: CbtTimers, preference: u8) {
+        self.preference = preference;
+        if std::mem::replace(&mut self.timers, timers) != timers {
+            match self.state {
+                State::Dr => self.send_hello(now),
+                State::NotDr { .. } => self.reset_hello_timer(now),
+                State::Waiting { until } => {
+                    self.state = State::Waiting { until: until.min(now + timers.holdtime) };
+                }
+            }
+        }
+    }
+
     /// The designated router, as far as we know.
     pub fn dr(&self) -> Option<Ipv4Addr> {
         if self.is_dr() { Some(self.address) } else { self.other }

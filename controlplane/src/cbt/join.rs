@@ -14,7 +14,7 @@ use crate::network::Link;
 use crate::settings::Version;
 
 /// Well above the time that a join takes to cross a LAN and be read.
-const IN_FLIGHT: Duration = Duration::from_millis(100);
+pub(super) const IN_FLIGHT: Duration = Duration::from_millis(100);
 
 impl Cbt {
     pub(super) fn handle_join(
@@ -73,11 +73,11 @@ impl Cbt {
         if from.multicast && !carries && !self.is_designated(link.port) {
             return;
         }
-        if !self.has_room(scope) {
+        if !self.admits(cx, link, scope, core) {
             return;
         }
         let mut tree = self.forest.check_out(groups);
-        if self.agree_on_core(cx, groups, &mut tree, core) {
+        if self.agree_on_core(cx, link, groups, &mut tree, core) {
             let asked = Asked { originator: request.originator, options: request.options.clone() };
             let upstream = if is_parent {
                 Upstream::Ourselves
@@ -100,17 +100,23 @@ impl Cbt {
     fn agree_on_core(
         &mut self,
         cx: Context,
+        link: Link,
         groups: Groups,
         tree: &mut Tree,
         core: Ipv4Addr,
     ) -> bool {
         let in_use = !tree.uplinks.is_empty() || tree.children.iter().any(Child::is_ours);
         let same = |old| old == core || (cx.network.is_local(old) && cx.network.is_local(core));
+        // Without a mapping of our own, a child that names another core has been reconfigured.
+        let should_move = match self.core_of(groups) {
+            Some(own) => own == core,
+            None => !self.learns_cores() && tree.has_routers(link),
+        };
         match tree.core {
             Some(old) if same(old) => return true,
-            Some(_) if in_use && !(self.learns_cores && self.core_of(groups) == Some(core)) => {
+            Some(_) if in_use && !should_move => {
                 self.counters.count(Counter::CoreMismatch);
-                return !self.learns_cores;
+                return !self.learns_cores();
             }
             _ => self.move_to_core(cx, groups, tree, core),
         }
@@ -136,8 +142,10 @@ impl Cbt {
         };
         if tree.uplinks.iter().any(is_stuck) {
             tree.stuck.extend(cx.now, self.timers.join_timeout);
+            self.note_dead_end(cx.now, from.link, tree.core);
         }
-        let stuck = tree.stuck.count(cx.now, self.timers.join_timeout) > 0
+        let stuck = (tree.stuck.count(cx.now, self.timers.join_timeout) > 0
+            || self.is_dead_end(cx.now, from.link, tree.core))
             && !tree
                 .uplinks
                 .iter()
@@ -221,7 +229,7 @@ impl Cbt {
         }
         for groups in excluded.iter().copied().map(Groups::Range) {
             if !scope.groups.is_wider_than(groups, tree.core)
-                || !self.has_room(Scope { groups, ..scope })
+                || !self.has_room_for_child(link, Scope { groups, ..scope })
             {
                 continue;
             }
@@ -258,6 +266,10 @@ impl Cbt {
             };
             if uplink.is_some_and(|uplink| uplink.exchange.is_some() && answers(uplink)) {
                 self.anchor(cx, from, scope);
+            } else if ack.options.unidirectional
+                && (from.link.peer.is_some() || cx.network.is_local(ack.originator))
+            {
+                self.insist(cx.now, from.link, scope);
             } else if from.multicast {
                 // A sibling's uni-directional join, or its exclusions, prune the link like a quit.
                 let excluded = ack
@@ -269,6 +281,15 @@ impl Cbt {
                     self.override_quit(cx.now, from.link, pruned, Wish::Receive);
                 }
             }
+        }
+    }
+
+    /// Joins again if we receive, since the parent has just obeyed an older join of ours to send only.
+    fn insist(&mut self, now: Time, link: Link, scope: Scope) {
+        let uplink = self.forest.edit(scope.groups).and_then(|it| it.uplink(link, scope.source));
+        if let Some(uplink) = uplink.filter(|it| it.wish == Wish::Receive && it.exchange.is_none())
+        {
+            uplink.begin(Purpose::Join, now, now);
         }
     }
 

@@ -177,18 +177,16 @@ impl Cbt {
 
     /// Quits a parent that does not answer, and doubts that it still serves the link.
     fn give_up(&mut self, cx: Context, link: Link, scope: Scope) {
-        let mut tree = self.forest.check_out(scope.groups);
-        self.note_loss(cx.now, &mut tree);
-        self.quit_uplinks(cx.now, scope.groups, &mut tree, |uplink| {
-            (uplink.link, uplink.source) == (link, scope.source)
+        self.amend(scope.groups, |cbt, tree| {
+            cbt.note_loss(cx.now, tree);
+            cbt.quit_uplinks(cx.now, scope.groups, tree, |uplink| {
+                (uplink.link, uplink.source) == (link, scope.source)
+            });
+            // It does not answer, so joins go to it only if it is still our next hop.
+            for carrier in tree.carriers.iter_mut().filter(|it| it.link == link && it.challenged) {
+                carrier.confirmed = false;
+            }
         });
-        // It does not answer, so joins go to it only if it is still our next hop.
-        for carrier in
-            tree.carriers.iter_mut().filter(|carrier| carrier.link == link && carrier.challenged)
-        {
-            carrier.confirmed = false;
-        }
-        *self.forest.plant(scope.groups) = *tree;
     }
 
     /// Probes the trees whose parent is not the next hop to their core.

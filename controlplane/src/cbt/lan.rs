@@ -178,7 +178,7 @@ impl Cbt {
             self.outbox.list(link, None, Listing::EchoReply, &[self.held_scope(scope, link)]);
             return None;
         }
-        if !self.has_room(scope) {
+        if !self.has_room_for_carrier(link, scope) {
             return None;
         }
         // A router that heard our flush has a new parent now, and may not check whose flush it is.
@@ -308,7 +308,7 @@ impl Tree {
     }
 
     /// The record of a carrier, made with `deadline` if there is none.
-    fn carrier(
+    pub(super) fn carrier(
         &mut self,
         link: Link,
         source: Ipv4Net,

@@ -12,6 +12,7 @@
 //! 2. States whose groups overlap share one parent.
 //! 3. A LAN has one upstream router for such states, which its DR chooses (`lan`).
 
+mod admission;
 mod border;
 mod children;
 mod cores;
@@ -26,10 +27,12 @@ mod join;
 mod keepalive;
 mod lan;
 mod lineage;
+mod memory;
 mod outbox;
 mod ports;
 mod probe;
 mod quit;
+mod reload;
 mod remap;
 pub mod scope;
 mod settle;
@@ -43,30 +46,27 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use fastrand::Rng;
-use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
 pub(crate) use self::cores::CoreMap;
 pub use self::counter::Counter;
 use self::forest::Forest;
 use self::keepalive::Keepalive;
+pub(crate) use self::memory::{Memory, Subject};
 use self::outbox::Outbox;
 use self::ports::Port;
-use self::scope::{ANY, Groups, Scope};
+use self::scope::{ANY, Groups};
 use self::settle::Route;
 use self::tree::{Child, Origin, Wish, push_exact};
 use self::wire::{ALL_CBT_ROUTERS, Message};
+use crate::journal::Changed;
 use crate::network::{Link, Neighbor, Network};
-use crate::settings::{CbtTimers, Core, OriginationKind, Settings, Version};
+use crate::policy::Policy;
+use crate::settings::{CbtTimers, Core, Origination, Settings, Version};
 use crate::{Packet, Protocol, Tally, Time, Timers};
 
 /// The child of an origination that names no interface.
 const NOWHERE: Link = Link { port: PortId(u16::MAX), peer: None };
-
-/// The most sources in one tree, and the most trees of several groups, that other routers can make
-/// us hold. Settling a tree compares these with one another.
-const MAX_SOURCES: usize = 128;
-const MAX_WIDE_TREES: usize = 1024;
 
 /// What every handler may consult.
 #[derive(Clone, Copy, Debug)]
@@ -121,16 +121,18 @@ enum Timer {
 pub struct Cbt {
     version: Version,
     timers: CbtTimers,
-    /// How many trees other routers can make us hold.
-    max_trees: usize,
+    policy: Policy,
+    /// How many trees the routers on one port can make us hold by default, and those on all.
+    max_groups: usize,
+    capacity: usize,
+    originations: Vec<Origination>,
     configured_cores: Vec<Core>,
     /// The cores that originations name for themselves.
     pinned_cores: BTreeMap<Groups, Ipv4Addr>,
     cores: CoreMap,
-    /// Whether the mapping can change, so that routers may disagree on it for a while.
-    learns_cores: bool,
-    /// How long they may: a bootstrap message can be lost, and the next is an interval later.
-    skew: Duration,
+    /// Between bootstrap messages, if cores are learned. Routers may then disagree on the mapping
+    /// for a while.
+    learning_interval: Option<Duration>,
     /// The mappings that others may still hold.
     former_cores: Vec<CoreMap>,
     /// The border routers that are the core in our place.
@@ -143,6 +145,7 @@ pub struct Cbt {
     outbox: Outbox,
     packets: VecDeque<Packet>,
     events: VecDeque<Event>,
+    changed: Changed<Subject>,
     counters: Tally<Counter>,
     rng: Rng,
 }
@@ -154,12 +157,14 @@ impl Cbt {
         let mut cbt = Self {
             version: config.version,
             timers: config.timers,
-            max_trees: settings.max_groups,
+            policy: Policy::default(),
+            max_groups: settings.max_groups,
+            capacity: settings.capacity(),
+            originations: config.originations.clone(),
             configured_cores: config.cores.clone(),
-            pinned_cores: BTreeMap::new(),
+            pinned_cores: reload::pinned(&config.originations),
             cores: CoreMap::new(&config.cores, BTreeMap::new()),
-            learns_cores: config.bootstrap.is_some(),
-            skew: config.bootstrap.as_ref().map_or(Duration::ZERO, |own| own.interval * 5 / 2),
+            learning_interval: config.bootstrap.as_ref().map(|own| own.interval),
             former_cores: Vec::new(),
             deputies: BTreeMap::new(),
             routes: BTreeMap::new(),
@@ -170,23 +175,11 @@ impl Cbt {
             outbox: Outbox::new(config.timers),
             packets: VecDeque::new(),
             events: VecDeque::new(),
+            changed: Changed::default(),
             counters: Tally::default(),
             rng: Rng::with_seed(seed),
         };
-        for origination in &config.originations {
-            let groups =
-                origination.groups.map(Groups::Range).or(origination.core.map(Groups::Core));
-            let Some(groups) = groups else { continue };
-            cbt.pinned_cores.extend(origination.core.map(|core| (groups, core)));
-            let wish = match origination.kind {
-                OriginationKind::Join => Wish::Receive,
-                OriginationKind::Unidirectional => Wish::Send,
-                OriginationKind::Prune => Wish::Prune,
-            };
-            let link = origination.port.map_or(NOWHERE, Link::from);
-            let child = Child::new(Time::ZERO, link, origination.source, Origin::Configured, wish);
-            cbt.forest.plant(groups).children.push(child);
-        }
+        cbt.plant_originations(config.originations.iter());
         cbt
     }
 
@@ -196,30 +189,11 @@ impl Cbt {
         let is_it = |child: &Child| child.origin == Origin::Members && child.link == link;
         if !present {
             children.retain(|child| !is_it(child));
-        } else if !children.iter().any(is_it) {
+        } else if let Some(child) = children.iter_mut().find(|child| is_it(child)) {
+            child.leaving = Time::NEVER;
+        } else {
             push_exact(children, Child::new(now, link, ANY, Origin::Members, Wish::Receive));
         }
-    }
-
-    /// Whether another router may make us hold state for `scope`. A refusal is counted.
-    fn has_room(&mut self, scope: Scope) -> bool {
-        let room = match self.forest.get(scope.groups) {
-            Some(_) if scope.source == ANY => true,
-            Some(tree) => {
-                let children = tree.children.iter().map(|child| child.source);
-                let sources: BTreeSet<Ipv4Net> =
-                    children.chain(tree.carriers.iter().map(|carrier| carrier.source)).collect();
-                sources.len() < MAX_SOURCES || sources.contains(&scope.source)
-            }
-            None => {
-                self.forest.len() < self.max_trees
-                    && (scope.groups.single().is_some() || self.forest.wide_len() < MAX_WIDE_TREES)
-            }
-        };
-        if !room {
-            self.counters.count(Counter::TooManyTrees);
-        }
-        room
     }
 
     /// Takes in a packet of IP protocol 7.
@@ -266,7 +240,9 @@ impl Cbt {
         self.counters.count(Counter::received(&message));
         let preference =
             if let Message::Hello(preference) = message { Some(preference) } else { None };
-        self.hear_neighbor(cx.now, from, self.version as u8, preference);
+        if !self.hear_neighbor(cx.now, from, self.version as u8, preference) {
+            return;
+        }
         match message {
             Message::Hello(preference) => self.handle_hello(cx, from, preference),
             Message::Join(core, request) => self.handle_join(cx, from, core, &request),
@@ -319,6 +295,11 @@ impl Cbt {
     /// The next event.
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
+    }
+
+    /// Counts a message that came from a hosts-only port.
+    pub(crate) fn count_wrong_interface(&mut self) {
+        self.counters.count(Counter::WrongInterface);
     }
 
     /// What has been sent, received and refused.

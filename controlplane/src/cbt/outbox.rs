@@ -62,7 +62,7 @@ struct Letter {
 
 #[derive(Debug)]
 pub struct Outbox {
-    timers: CbtTimers,
+    pub timers: CbtTimers,
     letters: Vec<Letter>,
     /// Each port's last letter, which alone may still grow: nothing overtakes anything.
     last: BTreeMap<PortId, usize>,
@@ -131,6 +131,14 @@ impl Outbox {
             self.repeats.insert(key, repeat);
             self.due.set(key, next);
         }
+    }
+
+    /// Takes back all that is still to be sent on a port.
+    pub fn withdraw(&mut self, port: PortId) {
+        self.letters.retain(|letter| letter.port != port);
+        self.last.clear();
+        let keys = self.repeats.keys().copied().filter(|key| key.link.port == port);
+        self.cancel(&Vec::from_iter(keys));
     }
 
     /// Until when a join must not go to a link that we have just flushed.

@@ -3,23 +3,26 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
+use log::warn;
 use pith_ipc::PortId;
 
 use super::hello::Election;
 use super::outbox::Listing;
 use super::scope::Scope;
 use super::wire::Message;
-use super::{Cbt, Context, Counter, Event, NOWHERE, Sender, Timer};
+use super::{Cbt, Context, Counter, Event, NOWHERE, Sender, Subject, Timer};
 use crate::Time;
 use crate::network::{Link, Neighbor};
 use crate::settings::{Interface, Routing};
 
-/// The most neighbours remembered for a port. Silence proves nothing where HELLOs are suppressed,
-/// so none expires; the one heard longest ago makes room.
-const MAX_NEIGHBORS: usize = 1024;
+/// The most cores that a port remembers as dead ends, and for how many times JOIN_TIMEOUT: more than
+/// two of the longest pauses between an originator's attempts.
+const MAX_DEAD_ENDS: usize = 64;
+const DEAD_END_TIMEOUTS: u32 = 8;
 
 #[derive(Debug)]
 pub struct Port {
+    pub name: String,
     /// Ours; unspecified on a port that has none, and then it has only hosts.
     pub address: Ipv4Addr,
     pub mtu: usize,
@@ -33,6 +36,8 @@ pub struct Port {
     /// We act for its hosts: as DR or, where there is no election, by IGMP's choice.
     pub designated: bool,
     pub neighbors: BTreeMap<Ipv4Addr, Heard>,
+    /// Until when our own way to a core is no use for the joins from this LAN.
+    dead_ends: BTreeMap<Ipv4Addr, Time>,
 }
 
 /// What a neighbour last said.
@@ -47,6 +52,7 @@ impl Cbt {
     /// Follows a change, if there is one, in the device behind `id`.
     pub fn set_port(&mut self, cx: Context, id: PortId, interface: &Interface) {
         let new = cx.network.device(id).filter(|device| device.up).map(|device| Port {
+ name: interface.name.clone(),
             address: device.address().unwrap_or(Ipv4Addr::UNSPECIFIED),
             mtu: device.mtu as usize,
             speaks_cbt: interface.protocol == Routing::Cbt && device.address().is_some(),
@@ -55,7 +61,7 @@ impl Cbt {
             point_to_point: matches!(device.addresses[..], [only] if only.subnet.prefix_len() >= 30),
             election: None,
             designated: false,
-            neighbors: BTreeMap::new(),
+            neighbors: BTreeMap::new(), dead_ends: BTreeMap::new(),
         });
         if let (Some(old), Some(new)) = (self.ports.get_mut(&id), &new)
             && (old.address, old.multicast) == (new.address, new.multicast)
@@ -63,6 +69,7 @@ impl Cbt {
             (old.mtu, old.point_to_point) = (new.mtu, new.point_to_point);
             return;
         }
+        self.changed.mark(Subject::Port(id));
         if self.ports.remove(&id).is_some() {
             self.events.push_back(Event::Designated(id));
             self.forget_routers(cx, id, None);
@@ -93,7 +100,11 @@ impl Cbt {
             port.designated = designated;
             self.events.push_back(Event::Designated(id));
             for link in self.forest.links_of_port(id) {
-                self.forest.mark_dirty(self.forest.on_link(link).collect::<Vec<_>>());
+                // Narrower trees inherit a wide one's carriers, which only a DR heeds.
+                for groups in Vec::from_iter(self.forest.on_link(link)) {
+                    self.forest
+                        .mark_dirty(self.forest.narrower(groups).into_iter().chain([groups]));
+                }
             }
         }
     }
@@ -134,26 +145,53 @@ impl Cbt {
             && self.ports.get(&link.port).is_some_and(|port| port.neighbors.len() > 1)
     }
 
+    /// Remembers that a join which we took from a shared LAN went unanswered. Each DR on its way
+    /// may have led it off its sender's route, and the state of one attempt ends before the next.
+    pub(super) fn note_dead_end(&mut self, now: Time, link: Link, core: Option<Ipv4Addr>) {
+        let is_ours = self.is_shared(link) && self.is_designated(link.port);
+        if let (Some(port), Some(core)) = (self.ports.get_mut(&link.port).filter(|_| is_ours), core)
+        {
+            port.dead_ends.retain(|_, until| now < *until);
+            if port.dead_ends.len() < MAX_DEAD_ENDS {
+                port.dead_ends.insert(core, now + self.timers.join_timeout * DEAD_END_TIMEOUTS);
+            }
+        }
+    }
+
+    pub(super) fn is_dead_end(&self, now: Time, link: Link, core: Option<Ipv4Addr>) -> bool {
+        let until = self.ports.get(&link.port).and_then(|port| port.dead_ends.get(&core?));
+        until.is_some_and(|until| now < *until)
+    }
+
     /// The routers on a port without multicast: those that have spoken, and those that routes name.
     pub(super) fn peers(&self, cx: Context, id: PortId) -> impl Iterator<Item = Ipv4Addr> {
         let heard = self.ports.get(&id).into_iter().flat_map(|port| port.neighbors.keys().copied());
         heard.chain(cx.network.gateways(id))
     }
 
+    /// Notes who spoke, and says whether there is room for it. Silence proves nothing where HELLOs
+    /// are suppressed, so no neighbour expires; but one that has long been silent makes room.
     pub(super) fn hear_neighbor(
         &mut self,
         now: Time,
         from: Sender,
         version: u8,
         preference: Option<u8>,
-    ) {
-        let Some(port) = self.ports.get_mut(&from.link.port) else { return };
+    ) -> bool {
+        let id = from.link.port;
+        let Some(port) = self.ports.get_mut(&id) else { return false };
         let old = port.neighbors.get(&from.address).copied();
-        if old.is_none() && port.neighbors.len() >= MAX_NEIGHBORS {
-            let oldest =
-                port.neighbors.iter().min_by_key(|(_, heard)| heard.at).map(|(key, _)| *key);
-            port.neighbors.retain(|address, _| Some(*address) != oldest);
+        if old.is_none() && port.neighbors.len() >= self.policy.port(id).limits.neighbors {
             self.counters.count(Counter::TooManyNeighbors);
+            let silence = self.timers.downstream_expire_time.max(self.timers.hello_interval * 2);
+            let mut silent = port.neighbors.extract_if(.., |_, heard| heard.at + silence <= now);
+            if silent.next().is_none() {
+                warn!(
+                    "{}: refused CBT router {}: limits.neighbors is reached",
+                    port.name, from.address
+                );
+                return false;
+            }
         }
         let heard = Heard {
             at: now,
@@ -161,11 +199,15 @@ impl Cbt {
             preference: preference.or(old.and_then(|old| old.preference)),
         };
         port.neighbors.insert(from.address, heard);
+        if old.is_none_or(|old| (old.version, old.preference) != (version, heard.preference)) {
+            self.changed.mark(Subject::Port(id));
+        }
         let starting = preference.is_some_and(|preference| preference != 0);
         if version == self.version as u8 && (old.is_none() || starting) {
             let neighbor = Neighbor { port: from.link.port, address: from.address };
             self.events.push_back(Event::Greeting(neighbor));
         }
+        true
     }
 
     pub(super) fn handle_hello(&mut self, cx: Context, from: Sender, preference: u8) {
@@ -206,6 +248,9 @@ impl Cbt {
             self.survey(cx, id);
         }
         self.set_designated(id, is_dr);
+        if dr != old_dr {
+            self.changed.mark(Subject::Port(id));
+        }
         if dr != old_dr && dr.is_some() {
             self.follow_new_dr(cx.now, id, old_dr);
         }
@@ -242,7 +287,7 @@ impl Cbt {
     }
 
     pub(super) fn needs_introduction(&self, port: &Port) -> bool {
-        port.speaks_cbt && !port.multicast && (self.learns_cores || port.is_subnet)
+        port.speaks_cbt && !port.multicast && (self.learns_cores() || port.is_subnet)
     }
 
     /// Joins that nobody was there to forward go again, and the old DR's branches are in doubt.
@@ -266,6 +311,7 @@ impl Cbt {
     pub fn handle_failure(&mut self, cx: Context, neighbor: Neighbor) {
         let port = self.ports.get_mut(&neighbor.port);
         if port.is_some_and(|port| port.neighbors.remove(&neighbor.address).is_some()) {
+            self.changed.mark(Subject::Port(neighbor.port));
             self.forget_routers(cx, neighbor.port, Some(neighbor.address));
         }
         self.run_election(cx, neighbor.port, |election| {

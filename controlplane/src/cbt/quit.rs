@@ -46,7 +46,7 @@ impl Cbt {
             if !lineage.children().any(|(_, child)| child.link == link && child.is_router()) {
                 continue;
             }
-            if !self.has_room(scope) {
+            if !self.has_room_for_child(link, scope) {
                 continue;
             }
             let mut tree = self.forest.check_out(scope.groups);
@@ -74,7 +74,7 @@ impl Cbt {
             .map(Groups::Range)
             .filter(|groups| scope.groups.is_wider_than(*groups, tree.core));
         for groups in spared.filter(|_| tree.children.iter().any(receives)) {
-            if self.has_room(Scope { groups, ..scope }) {
+            if self.has_room_for_child(from.link, Scope { groups, ..scope }) {
                 let narrow = self.forest.plant(groups);
                 narrow.core = narrow.core.or(tree.core);
                 narrow.receive(now, from, scope.source);

@@ -1,6 +1,6 @@
 //! Following the mapping of groups to cores as it changes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
@@ -8,7 +8,7 @@ use pith_ipc::Rendezvous;
 
 use super::cores::CoreMap;
 use super::scope::Groups;
-use super::{Cbt, Context, Event, Timer};
+use super::{Cbt, Context, Event, Subject, Timer};
 
 const MAX_FORMER_MAPS: usize = 4;
 
@@ -16,16 +16,27 @@ impl Cbt {
     /// Replaces the learned cores. The trees whose core has changed move (RFC 2189, 8.1).
     pub fn set_learned_cores(&mut self, cx: Context, learned: BTreeMap<Ipv4Net, Rendezvous>) {
         let old = std::mem::replace(&mut self.cores, CoreMap::new(&self.configured_cores, learned));
-        if old == self.cores {
-            return;
+        if old != self.cores {
+            self.follow_cores(cx, old);
         }
-        let cores: BTreeSet<Ipv4Addr> = old.cores().chain(self.cores.cores()).collect();
-        self.events.extend(cores.into_iter().map(|core| Event::Forwarding(Groups::Core(core))));
+    }
+
+    pub(super) fn learns_cores(&self) -> bool {
+        self.learning_interval.is_some()
+    }
+
+    /// Draws the consequences of a new mapping.
+    pub(super) fn follow_cores(&mut self, cx: Context, old: CoreMap) {
+        self.changed.mark(Subject::Cores);
+        let departed = old.cores().filter(|old| !self.cores.cores().any(|core| core == *old));
+        self.events.extend(departed.map(|core| Event::Forwarding(Groups::Core(core))));
         self.leave_cores_of(cx, &old);
         // A join sent on the old mapping may yet build a tree that nothing else would move.
         self.former_cores.drain(..self.former_cores.len().saturating_sub(MAX_FORMER_MAPS - 1));
         self.former_cores.push(old);
-        self.deadlines.set(Timer::Remap, cx.now + self.skew);
+        // A bootstrap message can be lost, and the next is an interval later.
+        let skew = self.learning_interval.map_or(self.timers.join_timeout, |it| it * 5 / 2);
+        self.deadlines.set(Timer::Remap, cx.now + skew);
     }
 
     pub(super) fn sweep_former_cores(&mut self, cx: Context) {
@@ -36,17 +47,23 @@ impl Cbt {
 
     fn leave_cores_of(&mut self, cx: Context, old: &CoreMap) {
         let moved = |groups: &Groups| old.core_of(*groups) != self.cores.core_of(*groups);
-        let moved: Vec<Groups> =
-            self.forest.iter(None).map(|(groups, _)| groups).filter(moved).collect();
-        for groups in moved {
-            let mut tree = self.forest.check_out(groups);
-            if let Some(core) = self.core_of(groups)
-                && tree.core == old.core_of(groups)
-            {
-                self.move_to_core(cx, groups, &mut tree, core);
-            }
-            *self.forest.plant(groups) = *tree;
+        for groups in Vec::from_iter(self.forest.all().into_iter().filter(moved)) {
+            self.leave_core(cx, groups, old.core_of(groups));
         }
+    }
+
+    /// Moves a tree to the core that its groups now have, if it was built towards `old`.
+    pub(super) fn leave_core(&mut self, cx: Context, groups: Groups, old: Option<Ipv4Addr>) {
+        self.amend(groups, |cbt, tree| match cbt.core_of(groups) {
+            _ if tree.core != old => {}
+            Some(core) => cbt.move_to_core(cx, groups, tree, core),
+            // A learned core may only have been forgotten, and other routers' joins name their own.
+            None if cbt.learns_cores() || tree.children.iter().any(|it| it.is_router()) => {}
+            None => {
+                cbt.quit_uplinks(cx.now, groups, tree, |_| true);
+                (tree.core, tree.parent, tree.root) = (None, None, false);
+            }
+        });
     }
 
     /// The ranges of groups and their cores, configured and learned.

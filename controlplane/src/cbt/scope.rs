@@ -1,5 +1,6 @@
 //! The traffic that a piece of CBT state is about: (*,G), (S,G) or (*,Core), with prefixes.
 
+use std::fmt;
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
@@ -71,5 +72,15 @@ impl Scope {
     /// Those groups from any source.
     pub fn any_source(groups: impl Into<Groups>) -> Self {
         Self { groups: groups.into(), source: ANY }
+    }
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.groups {
+            Groups::Core(core) => write!(out, "(*, core {core})"),
+            Groups::Range(range) if self.source == ANY => write!(out, "(*, {range})"),
+            Groups::Range(range) => write!(out, "({}, {range})", self.source),
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use super::lineage::Lineage;
 use super::scope::{Groups, Scope};
 use super::tree::{Child, Origin, Tree, Uplink, Wish};
-use super::{Cbt, Context, Counter, Event, Timer};
+use super::{Cbt, Context, Counter, Event, Subject, Timer};
 use crate::Time;
 use crate::network::{Link, Neighbor};
 
@@ -27,6 +27,13 @@ impl Cbt {
             let tree = self.forest.check_out(groups);
             self.settle_tree(cx, groups, tree);
         }
+    }
+
+    /// Changes a tree with the rest of our state at hand. It is settled later.
+    pub(super) fn amend(&mut self, groups: Groups, change: impl FnOnce(&mut Self, &mut Tree)) {
+        let mut tree = self.forest.check_out(groups);
+        change(self, &mut tree);
+        self.forest.put_back(groups, tree);
     }
 
     /// Settles a tree that is checked out, and checks it in.
@@ -58,6 +65,7 @@ impl Cbt {
         if let Some(core) = core.filter(|core| !self.forest.has_core(*core)) {
             self.routes.remove(&core);
         }
+        self.changed.mark(Subject::Tree(groups));
         if self.events.back() != Some(&Event::Forwarding(groups)) {
             self.events.push_back(Event::Forwarding(groups));
         }
@@ -66,8 +74,20 @@ impl Cbt {
     /// The way to `core`, remembered so that a change can be noticed.
     pub(super) fn route(&mut self, cx: Context, core: Option<Ipv4Addr>) -> Route {
         let Some(core) = core else { return Route::Unreachable };
-        let route = self.routes.get(&core).copied().unwrap_or_else(|| self.find_route(cx, core));
-        *self.routes.entry(core).or_insert(route)
+        if let Some(route) = self.routes.get(&core) {
+            return *route;
+        }
+        let route = self.find_route(cx, core);
+        self.routes.insert(core, route);
+        route
+    }
+
+    /// The way that `groups` may take to `core`: none across a scope boundary.
+    fn route_of(&mut self, cx: Context, groups: Groups, core: Option<Ipv4Addr>) -> Route {
+        match self.route(cx, core) {
+            Route::Via(hop) if self.is_boundary(hop.port, groups) => Route::Unreachable,
+            route => route,
+        }
     }
 
     pub(super) fn find_route(&self, cx: Context, core: Ipv4Addr) -> Route {
@@ -136,7 +156,7 @@ impl Cbt {
             tree.uplinks.is_empty() && !tree.children.iter().any(|child| child.is_router());
         let locals =
             || tree.children.iter().filter(|c| !c.is_router() && self.is_designated(c.link.port));
-        if !(tree.core.is_none() || unused || (self.learns_cores && locals().next().is_some())) {
+        if !(tree.core.is_none() || unused || (self.learns_cores() && locals().next().is_some())) {
             return;
         }
         match self.core_of(groups) {
@@ -159,10 +179,12 @@ impl Cbt {
 
     /// Gives up a parent that can no longer be ours. A route that merely changes is no reason to.
     fn check_parent(&mut self, cx: Context, groups: Groups, tree: &mut Tree) {
-        let holds = match (self.inherited(groups, tree), self.route(cx, tree.core)) {
+        let holds = match (self.inherited(groups, tree), self.route_of(cx, groups, tree.core)) {
             (Some(inherited), _) => inherited == (tree.parent, tree.root),
             (None, Route::Local) => tree.parent.is_none(),
-            (None, Route::Via(_)) => !tree.root,
+            (None, Route::Via(_)) => {
+                !tree.root && !tree.parent.is_some_and(|it| self.is_boundary(it.port, groups))
+            }
             (None, Route::Unreachable) => false,
         };
         let parent = tree.parent;
@@ -184,13 +206,14 @@ impl Cbt {
         let needed = tree.children.iter().any(|child| {
             child.wish != Wish::Prune && (child.is_router() || self.is_designated(child.link.port))
         });
-        (tree.parent, tree.root) = match (self.inherited(groups, tree), self.route(cx, tree.core)) {
-            (Some(inherited), _) => inherited,
-            _ if tree.parent.is_some() => (tree.parent, false),
-            (None, Route::Local) => (None, needed),
-            (None, Route::Via(hop)) if needed => (Some(self.link_to(hop)), false),
-            _ => (None, false),
-        };
+        (tree.parent, tree.root) =
+            match (self.inherited(groups, tree), self.route_of(cx, groups, tree.core)) {
+                (Some(inherited), _) => inherited,
+                _ if tree.parent.is_some() => (tree.parent, false),
+                (None, Route::Local) => (None, needed),
+                (None, Route::Via(hop)) if needed => (Some(self.link_to(hop)), false),
+                _ => (None, false),
+            };
     }
 
     /// The router to which a join for these groups would go from here.
@@ -200,12 +223,12 @@ impl Cbt {
         let anchor = (lineage.uplinks().filter(|(_, uplink)| Some(uplink.link) == parent))
             .find_map(|(_, up)| Some(Neighbor { port: up.link.port, address: up.router? }));
         let core = lineage.core();
-        anchor.map_or_else(|| self.route(cx, core), Route::Via)
+        anchor.map_or_else(|| self.route_of(cx, groups, core), Route::Via)
     }
 
     /// Leaves every tree, and tells the neighbours.
     pub fn shutdown(&mut self, cx: Context) {
-        for groups in self.forest.iter(None).map(|(groups, _)| groups).collect::<Vec<_>>() {
+        for groups in self.forest.all() {
             let mut tree = self.forest.check_out(groups);
             self.quit_uplinks(cx.now, groups, &mut tree, |uplink| uplink.wish != Wish::Prune);
             let links: Vec<Link> =

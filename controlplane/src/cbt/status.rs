@@ -9,7 +9,7 @@ use pith_ipc::PortId;
 use super::lineage::Lineage;
 use super::scope::{ANY, Groups};
 use super::settle::Route;
-use super::tree::{Child, Origin, Standing, Tree};
+use super::tree::{Child, Origin, Standing, Tree, Uplink};
 use super::{Cbt, Context};
 use crate::network::{Link, Neighbor};
 use crate::settings::Interface;
@@ -22,18 +22,23 @@ impl Cbt {
         interfaces: &[Interface],
         after: Option<Groups>,
     ) -> impl Iterator<Item = (Groups, Vec<status::Group>)> {
-        self.forest.iter(after).map(move |(groups, tree)| {
-            let children = tree.children.iter().filter(|child| child.standing != Standing::Idle);
-            let uplinks = tree.uplinks.iter().map(|uplink| uplink.source);
-            let sources: BTreeSet<Ipv4Net> =
-                children.map(|child| child.source).chain(uplinks).collect();
-            (
-                groups,
-                sources
-                    .into_iter()
-                    .map(|source| self.group(interfaces, groups, tree, source))
-                    .collect(),
-            )
+        self.forest.iter(after).map(move |(groups, _)| (groups, self.states_of(interfaces, groups)))
+    }
+
+    /// The states of exactly these groups.
+    pub(crate) fn states_of(&self, interfaces: &[Interface], groups: Groups) -> Vec<status::Group> {
+        let Some(tree) = self.forest.get(groups) else { return Vec::new() };
+        let children = tree.children.iter().filter(|child| child.standing != Standing::Idle);
+        let uplinks = tree.uplinks.iter().map(|uplink| uplink.source);
+        let sources: BTreeSet<Ipv4Net> = children.map(|it| it.source).chain(uplinks).collect();
+        sources.into_iter().map(|source| self.group(interfaces, groups, tree, source)).collect()
+    }
+
+    /// Whether a join for these groups has had to be sent again.
+    pub(crate) fn join_unanswered(&self, groups: Groups) -> bool {
+        let uplinks = self.forest.get(groups).into_iter().flat_map(|tree| &tree.uplinks);
+        uplinks.filter_map(Uplink::joining).any(|join| {
+            join.sent.is_some_and(|(sent, _)| sent >= join.began + self.timers.rtx_interval)
         })
     }
 

@@ -8,6 +8,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use ipnet::Ipv4Net;
+use pith_ipc::PortId;
 use serde::{Deserialize, Serialize};
 
 use super::wire::Options;
@@ -64,7 +65,8 @@ pub struct Child {
     pub standing: Standing,
     /// When a router last asked for it.
     pub refreshed: Time,
-    /// When a multicast quit takes effect, unless it is overridden.
+    /// When a multicast quit takes effect, unless it is overridden; or when remembered members go,
+    /// unless they are confirmed.
     pub leaving: Time,
     /// The join that is still to be acknowledged.
     pub unacknowledged: Option<Box<Asked>>,
@@ -294,6 +296,27 @@ impl Tree {
         let children = self.children.iter().map(|child| child.link);
         let uplinks = self.uplinks.iter().map(|uplink| uplink.link);
         children.chain(uplinks).chain(self.carriers.iter().map(|carrier| carrier.link))
+    }
+
+    /// The sources that children and carriers name, perhaps more than once.
+    pub fn sources(&self) -> impl Iterator<Item = Ipv4Net> {
+        let carriers = self.carriers.iter().map(|carrier| carrier.source);
+        self.children.iter().map(|child| child.source).chain(carriers)
+    }
+
+    /// The sources that we hold because of the routers on a port: they are children, or we have no
+    /// child and only overhear them.
+    pub fn sources_for(&self, port: PortId) -> impl Iterator<Item = Ipv4Net> {
+        let routers = self.children.iter().filter(|child| child.is_router());
+        let overheard = self.carriers.iter().filter(|_| self.children.is_empty());
+        let facts = routers.map(|it| (it.link, it.source));
+        let facts = facts.chain(overheard.map(|it| (it.link, it.source)));
+        facts.filter(move |(link, _)| link.port == port).map(|(_, source)| source)
+    }
+
+    /// Whether the tree counts against a port's limit.
+    pub fn serves(&self, port: PortId) -> bool {
+        self.sources_for(port).next().is_some()
     }
 
     /// Whether routers on `link` have joined, or asked to.

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
+use super::join::IN_FLIGHT;
 use super::lineage::{Lineage, Rank};
 use super::scope::{Groups, Scope};
 use super::tree::{Child, Purpose, Standing, Tree, Uplink, Wish, push_exact};
@@ -129,8 +130,12 @@ impl Cbt {
                     push_exact(&mut tree.uplinks, Uplink::new(now, link, source, wish));
                 }
                 if let Some(uplink) = tree.uplink(link, source) {
+                    // The parent obeys the join that it hears last, so this one must not overtake.
+                    let clear = uplink.joining().map_or(now, |join| {
+                        join.sent.map_or(join.due, |(sent, _)| sent + IN_FLIGHT)
+                    });
                     uplink.wish = wish;
-                    uplink.begin(Purpose::Join, now, due);
+                    uplink.begin(Purpose::Join, now, due.max(clear));
                 }
             }
         }
@@ -179,13 +184,12 @@ impl Cbt {
         lost: impl Fn(&Uplink) -> bool,
     ) {
         if self.forest.get(groups).is_some_and(|tree| tree.uplinks.iter().any(&lost)) {
-            let mut tree = self.forest.check_out(groups);
-            if tree.uplinks.extract_if(.., |uplink| lost(uplink)).filter(Uplink::is_anchor).count()
-                > 0
-            {
-                self.note_loss(now, &mut tree);
-            }
-            *self.forest.plant(groups) = *tree;
+            self.amend(groups, |cbt, tree| {
+                let gone = tree.uplinks.extract_if(.., |uplink| lost(uplink));
+                if gone.filter(Uplink::is_anchor).count() > 0 {
+                    cbt.note_loss(now, tree);
+                }
+            });
         }
     }
 

@@ -31,6 +31,11 @@ impl Router {
         let rest = rest.chain(subnets.into_iter().filter(|_| !self.network.subnets.is_empty()));
         let protocols =
             self.igmp.counters().iter().chain(self.cbt.counters().iter()).chain(bootstrap);
-        own.into_iter().chain(protocols).chain(self.bfd.counters().iter()).chain(rest).collect()
+        own.into_iter()
+            .chain(protocols)
+            .chain(self.bfd.counters().iter())
+            .chain(rest)
+            .chain(self.gate.refusals.iter())
+            .collect()
     }
 }

@@ -10,6 +10,8 @@ mod counters;
 mod entries;
 mod events;
 mod explain;
+mod gate;
+mod kernel;
 mod memory;
 mod pacer;
 mod reload;
@@ -21,8 +23,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use fastrand::Rng;
-use pith_ipc::{Meter, Port, PortId, Signal, Update};
+use pith_ipc::{Meter, PortId, Signal, Update};
 
+use self::gate::Gate;
+pub(crate) use self::gate::Refusal;
+use self::memory::Inheritance;
 use self::pacer::Pacer;
 pub use self::report::Cursor;
 use self::static_routes::StaticRoutes;
@@ -30,14 +35,13 @@ use crate::bfd::Bfd;
 use crate::bootstrap::Bootstrap;
 use crate::border::{Border, Crossing, Role};
 use crate::cache::{Cache, Side};
-use crate::cbt::scope::Groups;
 use crate::cbt::{Cbt, Context};
 use crate::igmp::{Igmp, Listeners};
-use crate::network::{Change, Neighbor, Network};
+use crate::network::{Neighbor, Network};
 use crate::pim::Pim;
 use crate::pim::wire::Channel;
 use crate::policy::Policy;
-use crate::settings::{Routing, Settings};
+use crate::settings::{Interface, Routing, Settings};
 use crate::{Packet, Protocol, Time};
 
 /// The whole control plane, without its I/O.
@@ -71,7 +75,10 @@ pub struct Router {
     /// The messages dropped because their peer has too many overlay addresses.
     refused_addresses: u64,
     cache: Cache,
+    gate: Gate,
     pacer: Pacer,
+    inheritance: Option<Inheritance>,
+    rng: Rng,
     phase: Phase,
 }
 
@@ -89,20 +96,8 @@ impl Router {
     /// A router that starts with its first [`Self::handle_changes`].
     pub fn new(settings: &Settings, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let speaks_pim = settings.speaks(Routing::Pim);
-        let hosts = if speaks_pim && !settings.is_border() { Side::Pim } else { Side::Cbt };
-        let sides = settings.interfaces.iter().map(|interface| match interface.protocol {
-            Routing::Cbt => Side::Cbt,
-            Routing::Pim => Side::Pim,
-            Routing::None => hosts,
-        });
-        let sides: Vec<Side> = sides.collect();
-        let static_routes = [Side::Cbt, Side::Pim].map(|side| {
-            let routes = settings.static_routes.iter();
-            StaticRoutes::new(routes.filter(|route| sides.get(route.from.index()) == Some(&side)))
-        });
-        let network = Network::new(&settings.interfaces);
-        Self {
+        let sides = sides(settings);
+        let mut router = Self {
             igmp: Igmp::new(settings),
             cbt: Cbt::new(settings, rng.u64(..)),
             bootstrap: settings
@@ -112,102 +107,44 @@ impl Router {
                 .map(|config| Bootstrap::new(config, rng.u64(..))),
             bfd: Bfd::new(settings, rng.u64(..)),
             pim: Pim::new(settings, rng.u64(..)),
-            speaks_pim,
+            speaks_pim: settings.speaks(Routing::Pim),
+            static_routes: StaticRoutes::by_side(&settings.static_routes, &sides),
             sides,
             rps: BTreeSet::new(),
             border: Border::new(settings),
             roles: BTreeMap::new(),
             crossing: Crossing::default(),
             exports: BTreeSet::new(),
-            static_routes,
             listeners: BTreeMap::new(),
             unplaced: BTreeSet::new(),
             refused_addresses: 0,
-            cache: Cache::new(settings.max_groups).with_peers(&network),
-            network,
+            cache: Cache::new(settings.capacity()),
+            network: Network::default(),
+            gate: Gate::default(),
             pacer: Pacer::default(),
+            inheritance: None,
             phase: Phase::Starting,
             settings: settings.clone(),
             policy: Policy::default(),
-        }
-    }
-
-    /// Takes in changes that the kernel made together. The first batch is its whole state.
-    pub fn handle_changes(&mut self, now: Time, changes: impl IntoIterator<Item = Change>) {
-        if self.phase == Phase::Stopped {
-            return;
-        }
-        let (mut ports, mut addresses) = (BTreeSet::new(), self.phase == Phase::Starting);
-        let (mut prefixes, mut rehomed) = (BTreeSet::new(), false);
-        for change in changes {
-            match change {
-                Change::Device(port, _) => drop(ports.insert(port)),
-                Change::LocalAddresses(_) => addresses = true,
-                Change::Route(_, prefix, ref paths) if self.speaks_pim => {
-                    prefixes.insert(prefix);
-                    rehomed = rehomed || self.affects_homes(prefix, paths);
-                }
-                Change::Route(..)
-                | Change::Mac(..)
-                | Change::Underlay(..)
-                | Change::Station(..) => {}
-            }
-            self.network.apply(change);
-        }
-        let reshaped = addresses || !ports.is_empty();
-        for port in ports {
-            let Some(interface) = self.settings.interfaces.get(port.index()) else { continue };
-            self.igmp.set_device(now, port, self.network.device(port));
-            self.bfd.set_device(port, self.network.device(port));
-            let cx = Context { now, network: &self.network };
-            match self.side(port) {
-                Side::Cbt => self.cbt.set_port(cx, port, interface),
-                Side::Pim => self.pim.set_port(cx, port, interface),
-            }
-            self.follow_querier(port);
-            self.refresh_port(port);
-        }
-        if self.phase == Phase::Starting {
-            let routes: Vec<_> = self.static_routes.iter().flat_map(StaticRoutes::groups).collect();
-            routes.into_iter().for_each(|group| self.refresh(now, Groups::Range(group)));
-        }
-        if addresses {
-            self.refresh_cores(now);
-        }
-        if reshaped {
-            self.refresh_footing(now);
-        }
-        if self.speaks_pim && (reshaped || !prefixes.is_empty()) {
-            let cx = Context { now, network: &self.network };
-            prefixes.into_iter().for_each(|prefix| self.pim.handle_routes(cx, prefix));
-            if reshaped {
-                self.pim.handle_addresses(cx);
-                self.refresh_rps(now);
-            }
-            if reshaped || rehomed {
-                self.refresh_homes();
-            }
-        }
-        self.place_strays(now);
-        self.follow_routes(now);
-        self.phase = Phase::Busy;
-        self.handle_timeout(now);
-    }
-
-    fn follow_routes(&mut self, now: Time) {
-        let cx = Context { now, network: &self.network };
-        self.cbt.handle_routes(cx);
-        self.cbt.upstream_neighbors(cx).for_each(|neighbor| self.bfd.watch(now, neighbor));
-        if let Some(bootstrap) = &mut self.bootstrap {
-            bootstrap.set_ports(now, &self.network, &self.cbt.ports());
-        }
-        self.cache.follow(&self.network);
+            rng,
+        };
+        router.network.subnets.reconfigure(&settings.interfaces);
+        router.hold_peers();
+        router
     }
 
     /// Takes in a control packet. What follows from it is done by the next [`Self::handle_timeout`],
     /// which is then due at once, so that a burst of packets is answered in few.
     pub fn handle_packet(&mut self, now: Time, packet: Packet) {
         if matches!(self.phase, Phase::Starting | Phase::Stopped) {
+            return;
+        }
+        let by = packet.port.and_then(|id| Some((id, self.settings.interfaces.get(id.index())?)));
+        let rules = (&self.network, &self.policy);
+        if let Some(Err(refusal)) = by.map(|by| self.gate.check(now, &packet, by, rules)) {
+            if (refusal, packet.protocol) == (Refusal::HostsOnly, Protocol::Cbt) {
+                self.cbt.count_wrong_interface();
+            }
             return;
         }
         self.phase = Phase::Busy;
@@ -288,35 +225,26 @@ impl Router {
         self.pim.set_querier(port, self.igmp.is_designated(port));
     }
 
-    fn refresh_port(&mut self, id: PortId) {
-        let port = self.network.device(id).map(|device| Port {
-            ifindex: device.ifindex,
-            up: device.up,
-            mac: device.mac,
-            mtu: device.mtu,
-            subnets: device.addresses.iter().map(|address| address.subnet).collect(),
-            designated: self.is_designated(id),
-            pim: self.side(id) == Side::Pim,
-        });
-        self.cache.set_port(id, port);
-    }
-
     /// When [`Self::handle_timeout`] or [`Self::poll_transmit`] is next needed.
     pub fn poll_timeout(&self) -> Option<Time> {
-        let bootstrap = self.bootstrap.as_ref().and_then(Bootstrap::poll_timeout);
-        let protocols = [
+        match self.phase {
+            Phase::Busy => Some(Time::ZERO),
+            Phase::Idle => self.next_deadline().into_iter().chain(self.pacer.deadline()).min(),
+            Phase::Starting | Phase::Stopped => self.pacer.deadline(),
+        }
+    }
+
+    /// When a protocol next has something to do.
+    fn next_deadline(&self) -> Option<Time> {
+        let deadlines = [
             self.igmp.poll_timeout(),
             self.cbt.poll_timeout(),
             self.bfd.poll_timeout(),
             self.pim.poll_timeout(),
             self.border.poll_timeout(),
-            bootstrap,
+            self.bootstrap.as_ref().and_then(Bootstrap::poll_timeout),
         ];
-        match self.phase {
-            Phase::Busy => Some(Time::ZERO),
-            Phase::Idle => protocols.into_iter().flatten().chain(self.pacer.deadline()).min(),
-            Phase::Starting | Phase::Stopped => self.pacer.deadline(),
-        }
+        deadlines.into_iter().flatten().min()
     }
 
     /// The next packet to send. BFD's never wait behind others.
@@ -359,4 +287,15 @@ impl Router {
         self.take_pim_events(now);
         self.queue_packets(now);
     }
+}
+
+/// The side of the cache that each port is on. Hosts are PIM's only where CBT is not spoken.
+fn sides(settings: &Settings) -> Vec<Side> {
+    let is_pim = settings.speaks(Routing::Pim) && !settings.is_border();
+    let side = |interface: &Interface| match interface.protocol {
+        Routing::Pim => Side::Pim,
+        Routing::None if is_pim => Side::Pim,
+        Routing::Cbt | Routing::None => Side::Cbt,
+    };
+    settings.interfaces.iter().map(side).collect()
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use ipnet::Ipv4Net;
 
-use crate::cache::Forwarding;
+use crate::cache::{Forwarding, Side};
 use crate::network::{Link, covering};
 use crate::settings::StaticRoute;
 
@@ -13,7 +13,14 @@ use crate::settings::StaticRoute;
 pub struct StaticRoutes(BTreeMap<Ipv4Net, BTreeMap<Ipv4Net, Forwarding>>);
 
 impl StaticRoutes {
-    pub fn new<'a>(routes: impl IntoIterator<Item = &'a StaticRoute>) -> Self {
+    /// Those of each side, which is that of the port from which a route accepts.
+    pub fn by_side(routes: &[StaticRoute], sides: &[Side]) -> [Self; 2] {
+        [Side::Cbt, Side::Pim].map(|side| {
+            Self::new(routes.iter().filter(|route| sides.get(route.from.index()) == Some(&side)))
+        })
+    }
+
+    fn new<'a>(routes: impl IntoIterator<Item = &'a StaticRoute>) -> Self {
         let mut all: BTreeMap<_, BTreeMap<_, Forwarding>> = BTreeMap::new();
         for route in routes {
             let forwarding = all.entry(route.group).or_default().entry(route.source).or_default();

@@ -9,7 +9,7 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 use pith_ipc::{Key, LinkId, PortId};
 
-use super::Router;
+use super::{Phase, Router};
 use crate::cache::{Forwarding, Side};
 use crate::cbt::scope::{ANY, Groups};
 use crate::igmp::{Filter, Listeners};
@@ -48,6 +48,9 @@ impl Router {
     /// Says what the programs on this machine have joined.
     pub fn set_listeners(&mut self, now: Time, listeners: BTreeMap<PortId, Listeners>) {
         let old = std::mem::replace(&mut self.listeners, listeners);
+        if self.phase == Phase::Starting {
+            return;
+        }
         let (mut changed, none) = (BTreeSet::new(), Listeners::new());
         for &port in old.keys().chain(self.listeners.keys()).collect::<BTreeSet<_>>() {
             let [old, new] = [&old, &self.listeners].map(|all| all.get(&port).unwrap_or(&none));

@@ -59,24 +59,34 @@ impl Scenario {
         Self { seed, protocols: Protocols::Cbt, version, verbose: false, tamper: Tamper::default() }
     }
 
-    fn start(self, topology: Topology, rng: &mut Rng) -> Sim {
+    fn start(self, topology: Topology, rng: &mut Rng, restarts: bool) -> Sim {
         let mut sim = Sim::new(topology, rng.u64(..));
-        (sim.verbose, sim.tamper) = (self.verbose, self.tamper);
+        (sim.verbose, sim.tamper, sim.restarts) = (self.verbose, self.tamper, restarts);
         sim.narrate(|| network::describe(&sim.topology));
         sim
     }
 
     /// Runs it, and checks every invariant.
     pub fn run(self) -> Result<Outcome, Failure> {
+        self.play(false)
+    }
+
+    /// The same, with control planes killed and reloaded: at any moment of the storms, and in the
+    /// calm, where no datagram may be lost or doubled by it.
+    pub fn run_with_restarts(self) -> Result<Outcome, Failure> {
+        self.play(true)
+    }
+
+    fn play(self, restarts: bool) -> Result<Outcome, Failure> {
         let mut rng = Rng::with_seed(self.seed);
         if self.protocols != Protocols::Cbt {
             let plan = pim::Plan::new(&mut rng, self.version, self.protocols == Protocols::Border);
-            let mut sim = self.start(plan.topology.clone(), &mut rng);
+            let mut sim = self.start(plan.topology.clone(), &mut rng, restarts);
             plan.play(&mut sim, &mut rng).inspect_err(|_| sim.narrate_state())?;
             return Ok(Outcome { routers: sim.nodes.len(), loops: Vec::new() });
         }
         let Plan { topology, senders } = Plan::new(&mut rng, self.version);
-        let mut sim = self.start(topology, &mut rng);
+        let mut sim = self.start(topology, &mut rng, restarts);
         for group in GROUPS {
             senders.iter().for_each(|host| sim.watch(sim.topology.host_address(*host), group));
         }
@@ -85,7 +95,11 @@ impl Scenario {
                 storm::blow(&mut sim, &mut rng, &senders, &GROUPS)?;
                 settle(&mut sim)?;
                 let hosts = Vec::from_iter(0..sim.hosts.len());
-                GROUPS.into_iter().try_for_each(|group| sim.check_delivery(&hosts, group))?;
+                let check = |sim: &Sim| {
+                    GROUPS.into_iter().try_for_each(|group| sim.check_delivery(&hosts, group))
+                };
+                check(&sim)?;
+                storm::restart_in_calm(&mut sim, &mut rng, check)?;
             }
             leave_all(&mut sim, &mut rng, &GROUPS)?;
             settle(&mut sim)?;

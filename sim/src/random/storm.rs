@@ -9,6 +9,7 @@ use pith_controlplane::igmp::Filter;
 use crate::{Cut, End, Failure, HostId, Sim, Weather};
 
 const EVENTS: usize = 60;
+const RESTARTS_IN_CALM: usize = 6;
 /// The longest that unicast routing takes to converge.
 const CONVERGENCE: [Duration; 3] =
     [Duration::from_millis(20), Duration::from_secs(1), Duration::from_secs(10)];
@@ -33,9 +34,44 @@ pub fn blow(
         } else {
             churn(sim, rng, senders, groups);
         }
+        if sim.restarts && rng.u8(..4) == 0 {
+            restart(sim, rng)?;
+        }
         let longest = Duration::from_millis([5, 500, 10_000, 40_000][rng.usize(..4)]);
         sim.run(longest.mul_f64(rng.f64()))?;
     }
+    Ok(())
+}
+
+/// If the scenario has restarts, makes some. `check` must hold throughout, and for as long afterwards
+/// as any recovered timer runs.
+pub fn restart_in_calm(
+    sim: &mut Sim,
+    rng: &mut Rng,
+    check: impl Fn(&Sim) -> Result<(), Failure>,
+) -> Result<(), Failure> {
+    if !sim.restarts {
+        return Ok(());
+    }
+    for _ in 0..RESTARTS_IN_CALM {
+        restart(sim, rng)?;
+        check(sim)?;
+    }
+    [0.0003, 0.001, 0.1, 1.0, 2.0, 2.0, 3.0, 10.0, 20.0, 45.0, 15.0, 60.0, 120.0]
+        .into_iter()
+        .try_for_each(|seconds| sim.run(Duration::from_secs_f64(seconds)).and_then(|()| check(sim)))
+}
+
+/// Reloads a router's unchanged settings, or kills its control plane for up to half a second.
+fn restart(sim: &mut Sim, rng: &mut Rng) -> Result<(), Failure> {
+    let router = rng.usize(..sim.nodes.len());
+    if rng.u8(..4) == 0 {
+        sim.reload(router);
+        return Ok(());
+    }
+    sim.kill_control_plane(router);
+    sim.run(Duration::from_millis(rng.u64(..500)))?;
+    sim.restart_control_plane(router);
     Ok(())
 }
 

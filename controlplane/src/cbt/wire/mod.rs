@@ -14,7 +14,7 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 
 use super::scope::{Groups, Scope};
-use crate::reader::checksum;
+use crate::reader::{checksum, is_unicast};
 use crate::settings::Version;
 
 /// The group on which CBT routers talk.
@@ -210,8 +210,7 @@ fn group(address: Ipv4Addr) -> Result<Groups, Error> {
 
 /// Reads a field that holds a core.
 fn core(address: Ipv4Addr) -> Result<Ipv4Addr, Error> {
-    let unicast = !matches!(address.octets(), [0 | 127 | 224.., ..]);
-    if unicast { Ok(address) } else { Err(Error::Address(address)) }
+    if is_unicast(address) { Ok(address) } else { Err(Error::Address(address)) }
 }
 
 /// A join. Its wildcard stands for all the groups of the target core, and it names no other core.

@@ -1,0 +1,139 @@
+//! New settings: timers, cores, originations and policy. A tree that none of them concerns is left
+//! as it is.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use pith_ipc::{PortId, Rendezvous};
+
+use super::scope::Groups;
+use super::tree::{Child, Origin, Wish, push_exact};
+use super::{Cbt, Context, NOWHERE, Timer};
+use crate::Time;
+use crate::network::Link;
+use crate::policy::Policy;
+use crate::settings::{CbtTimers, Origination, OriginationKind, Settings};
+
+impl Cbt {
+    /// Applies what differs. `learned` is what core discovery now knows.
+    pub(crate) fn reconfigure(
+        &mut self,
+        cx: Context,
+        settings: &Settings,
+        policy: &Policy,
+        learned: BTreeMap<Ipv4Net, Rendezvous>,
+    ) {
+        let config = &settings.cbt;
+        (self.max_groups, self.capacity) = (settings.max_groups, settings.capacity());
+        self.learning_interval = config.bootstrap.as_ref().map(|own| own.interval);
+        if self.timers != config.timers {
+            self.retime(cx.now, config.timers);
+        }
+        for (id, interface) in (0..).map(PortId).zip(&settings.interfaces) {
+            let preference = interface.hello_preference;
+            self.run_election(cx, id, |it| it.reconfigure(cx.now, config.timers, preference));
+        }
+        self.configured_cores.clone_from(&config.cores);
+        self.set_learned_cores(cx, learned);
+        self.originate(cx, &config.originations);
+        self.enforce(cx.now, policy);
+    }
+
+    /// Every running timer starts again, so that a shorter one does not expire what is alive.
+    fn retime(&mut self, now: Time, timers: CbtTimers) {
+        (self.timers, self.outbox.timers) = (timers, timers);
+        let mut links = BTreeSet::new();
+        for groups in self.forest.all() {
+            let Some(tree) = self.forest.edit(groups) else { continue };
+            tree.children.iter_mut().for_each(|child| child.refreshed = now);
+            tree.uplinks.iter_mut().for_each(|uplink| uplink.refresh(now));
+            links.extend(tree.uplinks.iter().map(|uplink| uplink.link));
+        }
+        links.into_iter().for_each(|link| self.ask_now(now, link));
+        for id in self.ports() {
+            if self.deadlines.get(Timer::Introduce(id)).is_some() {
+                self.deadlines.set_earlier(Timer::Introduce(id), now + timers.hello_interval);
+            }
+        }
+    }
+
+    /// Replaces the joins and prunes that the configuration makes.
+    fn originate(&mut self, cx: Context, originations: &[Origination]) {
+        let old = std::mem::replace(&mut self.originations, originations.to_vec());
+        for (groups, gone) in old.iter().filter(|it| !originations.contains(it)).filter_map(child) {
+            let is_it = |child: &Child| {
+                (child.origin, child.link, child.source, child.wish)
+                    == (gone.origin, gone.link, gone.source, gone.wish)
+            };
+            self.forest.plant(groups).children.retain(|child| !is_it(child));
+        }
+        self.plant_originations(originations.iter().filter(|it| !old.contains(it)));
+        for (groups, core) in std::mem::replace(&mut self.pinned_cores, pinned(originations)) {
+            self.leave_core(cx, groups, Some(core));
+        }
+        for groups in Vec::from_iter(self.pinned_cores.keys().copied()) {
+            self.leave_core(cx, groups, self.cores.core_of(groups));
+        }
+    }
+
+    pub(super) fn plant_originations<'a>(&mut self, new: impl Iterator<Item = &'a Origination>) {
+        for (groups, child) in new.filter_map(child) {
+            push_exact(&mut self.forest.plant(groups).children, child);
+        }
+    }
+
+    /// Flushes the routers whose joins are now forbidden, and leaves parents beyond a boundary.
+    fn enforce(&mut self, now: Time, policy: &Policy) {
+        let old = std::mem::replace(&mut self.policy, policy.clone());
+        for id in self.ports() {
+            let (old, new) = (old.port(id), policy.port(id));
+            if old.guard.boundary != new.guard.boundary {
+                self.forest.mark_dirty(self.forest.all());
+            } else if old.join == new.join {
+                continue;
+            }
+            for link in self.forest.links_of_port(id) {
+                let forbidden = self.forest.on_link(link).filter(|it| !self.may_join(id, *it));
+                for groups in Vec::from_iter(forbidden) {
+                    self.drop_routers(now, groups, link);
+                }
+            }
+        }
+    }
+
+    /// Quits the parents and flushes the children on a port that is about to go.
+    pub(crate) fn retire(&mut self, cx: Context, id: PortId) {
+        for link in self.forest.links_of_port(id) {
+            for groups in Vec::from_iter(self.forest.on_link(link)) {
+                self.drop_routers(cx.now, groups, link);
+                self.amend(groups, |cbt, tree| {
+                    cbt.quit_uplinks(cx.now, groups, tree, |it| {
+                        it.link == link && it.wish != Wish::Prune
+                    });
+                });
+            }
+        }
+        self.encode_outbox();
+    }
+}
+
+fn groups(origination: &Origination) -> Option<Groups> {
+    origination.groups.map(Groups::Range).or(origination.core.map(Groups::Core))
+}
+
+fn child(origination: &Origination) -> Option<(Groups, Child)> {
+    let wish = match origination.kind {
+        OriginationKind::Join => Wish::Receive,
+        OriginationKind::Unidirectional => Wish::Send,
+        OriginationKind::Prune => Wish::Prune,
+    };
+    let link = origination.port.map_or(NOWHERE, Link::from);
+    let child = Child::new(Time::ZERO, link, origination.source, Origin::Configured, wish);
+    Some((groups(origination)?, child))
+}
+
+/// The cores that originations name for themselves.
+pub(super) fn pinned(originations: &[Origination]) -> BTreeMap<Groups, Ipv4Addr> {
+    originations.iter().filter_map(|it| Some((groups(it)?, it.core?))).collect()
+}
