@@ -9,7 +9,7 @@ use crate::config::Config;
 
 /// Reads the configuration and says what it holds.
 pub fn run(file: &ConfigFile) -> anyhow::Result<()> {
-    let Config { controlplane, dataplane } = Config::load(&file.path)?;
+    let Config { controlplane, dataplane, .. } = Config::load(&file.path)?;
     for warning in super::placement::check(&controlplane)? {
         eprintln!("warning: {warning}");
     }

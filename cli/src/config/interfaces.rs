@@ -1,5 +1,6 @@
 //! `[[interface]]`.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use pith_controlplane::settings::{Interface, Routing};
@@ -7,10 +8,12 @@ use pith_controlplane::{bfd, igmp};
 use pith_ipc::PortId;
 
 use super::tree::suggest;
-use super::{Result, Table, Value};
+use super::{Result, Table, Value, policy};
+use crate::logging::is_unprintable;
 
-pub const KEYS: &[&str] = &[
+const KEYS: &[&str] = &[
     "name",
+    "description",
     "protocol",
     "hello_preference",
     "dr_priority",
@@ -24,10 +27,17 @@ pub const KEYS: &[&str] = &[
     "address",
 ];
 const NAME: &str = "a device's name";
+/// As for the kernel's alias of a device.
+const MAX_DESCRIPTION_BYTES: usize = 255;
+
+/// Every `[[interface]]`.
+pub fn tables<'a>(root: &Table<'a>) -> Result<Vec<Table<'a>>> {
+    root.tables("interface", &[KEYS, policy::PORT_KEYS].concat())
+}
 
 /// Reads every interface, in the order of their ports.
 pub fn read(root: &Table<'_>, igmp: &igmp::Settings) -> Result<Vec<Interface>> {
-    let tables = root.tables("interface", KEYS)?;
+    let tables = tables(root)?;
     let least = usize::from(root.get("lis").is_none());
     if !(least..=pith_ipc::MAX_PORTS).contains(&tables.len()) {
         let (most, found) = (pith_ipc::MAX_PORTS, tables.len());
@@ -48,6 +58,28 @@ pub fn read(root: &Table<'_>, igmp: &igmp::Settings) -> Result<Vec<Interface>> {
         return Err(root.blame("lis", "expected a subnet, or an [[interface]]"));
     }
     Ok(interfaces)
+}
+
+/// What the operator says of the interfaces that these tables gave, by name.
+pub fn descriptions(tables: &[Table<'_>], all: &[Interface]) -> Result<BTreeMap<String, String>> {
+    let mut descriptions = BTreeMap::new();
+    for (table, interface) in tables.iter().zip(all) {
+        let text = table.read("description", description)?.filter(|text| !text.is_empty());
+        descriptions.extend(text.map(|text| (interface.name.clone(), text.into())));
+    }
+    Ok(descriptions)
+}
+
+fn description<'a>(value: &Value<'a>) -> Result<&'a str> {
+    if value.raw().as_str().is_some_and(|text| text.trim().is_empty()) {
+        return Ok("");
+    }
+    match value.text("a description")? {
+        text if text.len() <= MAX_DESCRIPTION_BYTES && !text.contains(is_unprintable) => Ok(text),
+        _ => Err(value.expected(format!(
+            "one line of at most {MAX_DESCRIPTION_BYTES} bytes, without control characters"
+        ))),
+    }
 }
 
 /// The port of the interface that a value names.
@@ -93,7 +125,7 @@ pub fn read_one(table: &Table<'_>, igmp: &igmp::Settings) -> Result<Interface> {
 /// The kernel's rule for names.
 pub fn device_name<'a>(value: &Value<'a>) -> Result<&'a str> {
     let name = value.text(NAME)?;
-    let forbidden = |letter: char| letter.is_whitespace() || letter.is_control();
+    let forbidden = |letter: char| letter.is_whitespace() || is_unprintable(letter);
     if name.len() > 15 || name.contains(['/', ':']) || name.contains(forbidden) {
         return Err(value.expected(format!("{NAME} of at most 15 bytes, without space, / or :")));
     }

@@ -1,12 +1,22 @@
 //! A configuration file's text, read as people save it, and errors that point into it.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::{char, fmt};
 
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::poll::{PollFd, PollFlags, poll};
+use serde::{Deserialize, Serialize};
+
+use crate::logging::plain;
+
 /// Room for some 200,000 static routes.
 const MAX_BYTES: u64 = 16 << 20;
+/// How long a named pipe may be without a writer.
+const PIPE_PATIENCE_MS: u16 = 500;
 
 /// A fault in the configuration, shown as `file:line: key: problem`.
 #[derive(Debug, PartialEq, Eq)]
@@ -26,22 +36,23 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}:", self.path.display())?;
+        write!(out, "{}:", plain(&self.path.to_string_lossy()))?;
         if let Some(line) = self.line {
             write!(out, "{line}:")?;
         }
         if !self.key.is_empty() {
-            write!(out, " {}:", self.key)?;
+            write!(out, " {}:", plain(&self.key))?;
         }
-        write!(out, " {}", self.problem)
+        write!(out, " {}", plain(&self.problem))
     }
 }
 
 impl std::error::Error for Error {}
 
 /// One file, decoded, with every line ending in a line feed.
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Source {
+    #[serde(with = "any_path")]
     pub path: PathBuf,
     pub text: String,
 }
@@ -49,9 +60,7 @@ pub struct Source {
 impl Source {
     /// Reads and decodes a file.
     pub fn read(path: &Path) -> Result<Self, Error> {
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        let bytes = read_bounded(path)
             .map_err(|error| Error::of_file(path, format!("cannot be read: {error}")))?;
         if bytes.len() as u64 > MAX_BYTES {
             let most = MAX_BYTES >> 20;
@@ -93,6 +102,38 @@ impl Source {
             None => String::new(),
         };
         self.error(offset, &key, format!("{}{hint}", error.message()))
+    }
+}
+
+/// Encodes a path whether or not it is UTF-8.
+pub mod any_path {
+    use std::ffi::OsString;
+    use std::path::{Path, PathBuf};
+
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(path: &Path, out: S) -> Result<S::Ok, S::Error> {
+        path.as_os_str().serialize(out)
+    }
+
+    pub fn deserialize<'a, D: Deserializer<'a>>(input: D) -> Result<PathBuf, D::Error> {
+        OsString::deserialize(input).map(PathBuf::from)
+    }
+}
+
+/// Reads one byte more than is allowed, at most. A pipe will do, if somebody writes to it.
+fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
+    let flags = OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
+    let file = File::options().read(true).custom_flags(flags.bits()).open(path)?;
+    let is_pipe = file.metadata()?.file_type().is_fifo();
+    if is_pipe {
+        poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLIN)], PIPE_PATIENCE_MS)?;
+    }
+    fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
+    let mut bytes = Vec::new();
+    match file.take(MAX_BYTES + 1).read_to_end(&mut bytes)? {
+        0 if is_pipe => Err(io::Error::other("it is a pipe to which nobody writes")),
+        _ => Ok(bytes),
     }
 }
 

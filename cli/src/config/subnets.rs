@@ -8,10 +8,11 @@ use pith_controlplane::lis::{Circuit, MAX_PEERS, Settings};
 use pith_controlplane::settings::{Interface, Routing};
 use pith_ipc::{MAX_PORTS, VXLAN_OVERHEAD};
 
-use super::{Result, Table, Value, interfaces, values};
+use super::{Result, Table, Value, interfaces, policy, values};
 
 const KEYS: &[&str] = &[
     "name",
+    "description",
     "protocol",
     "address",
     "vni",
@@ -25,9 +26,14 @@ const KEYS: &[&str] = &[
 ];
 const ADDRESS: &str = "this router's address inside the subnet, such as \"10.9.0.1/24\"";
 
+/// Every `[[lis]]`.
+pub fn tables<'a>(root: &Table<'a>) -> Result<Vec<Table<'a>>> {
+    root.tables("lis", &[KEYS, policy::PORT_KEYS].concat())
+}
+
 /// Adds every logical subnet to the interfaces.
 pub fn read(root: &Table<'_>, igmp: &igmp::Settings, all: &mut Vec<Interface>) -> Result<()> {
-    for table in root.tables("lis", KEYS)? {
+    for table in tables(root)? {
         let protocol = table.require("protocol", "\"pim\" or \"cbt\"")?;
         let protocol = protocol.choice(&[("pim", Routing::Pim), ("cbt", Routing::Cbt)])?;
         let (interface, subnet) = (interfaces::read_one(&table, igmp)?, read_one(&table)?);

@@ -91,7 +91,7 @@ fn keys_reach_their_settings() {
         igmp.query_interval = '1M 30S'
         cbt.timers = { holdtime = '0.2s', max_rtx = 5 }
         [cbt.bootstrap]";
-    let Config { controlplane: control, dataplane: data } = load(text).unwrap();
+    let Config { controlplane: control, dataplane: data, .. } = load(text).unwrap();
     let [a, b] = &control.interfaces[..] else { panic!() };
     assert_eq!((a.hello_preference, a.multicast, a.bfd.unwrap().multiplier), (10, false, 5));
     assert_eq!(
@@ -109,6 +109,32 @@ fn keys_reach_their_settings() {
     let timers = control.cbt.timers;
     assert_eq!((timers.cache_del_timer.as_millis(), timers.max_rtx), (300, 5));
     assert_eq!(control.cbt.bootstrap, Some(Default::default()));
+}
+
+#[test]
+fn policy_and_limits_reach_their_ports() {
+    let text = "log_level = 'Debug'
+        metrics.listen = '[::1]:9707'
+        dataplane.stale_time = 'Never'
+        limits = { groups = 10, neighbors = 3 }
+        policy.allow_encapsulated_from = []
+        [[lis]]
+        name = 'c'\nprotocol = 'cbt'\naddress = '10.9.0.1/24'\nvni = 7\nlocal = '192.0.2.1'
+        peers = '192.0.2.2'\nboundary = '239.255.0.0/16'\ndescription = 'Zürich \"west\"'
+        [[interface]]
+        name = 'a'\nallow_join = ['239.1.0.0/16']\nallow_send = []\nlimits.groups = 5";
+    let Config { policy, descriptions, metrics, log_level, .. } = load(text).unwrap();
+    let [a, c] = &policy.ports[..] else { panic!() };
+    let (group, scoped) = ([239, 1, 1, 1].into(), [239, 255, 1, 1].into());
+    assert!(a.may_join(group) && !a.may_join(scoped) && !a.guard.send.permits(group));
+    assert!(c.may_join(group) && c.guard.bounds(scoped) && c.guard.send.permits(group));
+    assert_eq!(
+        [a, c].map(|it| (it.limits.groups, it.limits.neighbors)),
+        [(Some(5), 3), (Some(10), 3)]
+    );
+    assert!(policy.stale_time.is_none() && !policy.encapsulators.permits([10, 0, 0, 1].into()));
+    assert_eq!(descriptions, [("c".into(), "Zürich \"west\"".into())].into());
+    assert_eq!((metrics.unwrap().port(), log_level), (9707, LevelFilter::Debug));
 }
 
 #[test]
@@ -133,7 +159,14 @@ fn an_error_names_file_line_key_and_expectation() {
         [pim];spt_switch = 'later' => 7: pim.spt_switch: expected
         [pim.timers];register_probe_time = '30s' => 7: pim.timers.register_probe_time: expected less than half
         [pim.bootstrap];candidate_core = '10.0.0.1' => 7: pim.bootstrap.candidate_core:
-        [metrics] => 6: metrics: not supported by this release
+        [metrics];listen = 'localhost:9707' => 7: metrics.listen: expected an IP address and a port
+        [metrics];listen = 9707 => 7: metrics.listen: expected an IP address and a port
+        [dataplane];stale_time = 60 => 7: dataplane.stale_time: expected a duration with its unit
+        allow_join = ['10.0.0.0/8'] => 6: interface.allow_join: expected a multicast address
+        allow_neighbors = '239.1.1.1' => 6: interface.allow_neighbors: expected a unicast address
+        limits.groups = 0 => 6: interface.limits.groups: expected a whole number from 1
+        [limits];neighbours = 5 => 7: limits.neighbours: unknown key; did you mean neighbors?
+        description = "a\u001b[2Jb" => 6: interface.description: expected one line
         [cbt];version = 1 => 7: cbt.version: expected a whole number from 2 to 3
         [cbt.core] => 6: cbt.core: expected [[cbt.core]], in double brackets
         [[cbt.core]];groups = '239.1.0.0/8' => 7: cbt.core.groups: expected no host bits, as in "239.0.0.0/8"

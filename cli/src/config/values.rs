@@ -1,7 +1,7 @@
 //! The types of value that keys take. Each reader says what it expected.
 
 use std::fmt::Display;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -90,6 +90,13 @@ impl<'a> Value<'a> {
     pub fn unicast(&self) -> Result<Ipv4Addr> {
         let what = "a unicast IPv4 address such as \"192.0.2.1\"";
         let address = self.text(what)?.parse().ok().filter(|address| is_unicast(*address));
+        address.ok_or_else(|| self.expected(what))
+    }
+
+    /// An address and a port on which to listen.
+    pub fn socket_address(&self) -> Result<SocketAddr> {
+        let what = "an IP address and a port, such as \"127.0.0.1:9707\"";
+        let address = self.text(what)?.parse().ok().filter(|it: &SocketAddr| it.port() != 0);
         address.ok_or_else(|| self.expected(what))
     }
 

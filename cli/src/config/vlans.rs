@@ -4,14 +4,15 @@ use ipnet::Ipv4Net;
 use pith_dataplane::Vlan;
 use pith_ipc::PortId;
 
-use super::interfaces::{KEYS, device_name};
+use super::interfaces::{self, device_name};
+use super::values::is_unicast;
 use super::{Result, Table, Value};
 
 const ADDRESS: &str = "a unicast address with its prefix length, such as \"10.0.10.1/24\"";
 
 /// Reads the VLANs among `names`, which are those of all ports.
 pub fn read(root: &Table<'_>, names: &[String]) -> Result<Vec<Vlan>> {
-    let tables = root.tables("interface", KEYS)?;
+    let tables = interfaces::tables(root)?;
     let mut vlans: Vec<Vlan> = Vec::new();
     for (port, table) in (0..).map(PortId).zip(&tables) {
         if ["parent", "vlan", "address"].iter().all(|key| table.get(key).is_none()) {
@@ -37,6 +38,5 @@ pub fn read(root: &Table<'_>, names: &[String]) -> Result<Vec<Vlan>> {
 
 fn address(value: &Value<'_>) -> Result<Ipv4Net> {
     let parsed = value.text(ADDRESS)?.parse::<Ipv4Net>().ok();
-    let is_unicast = |own: &Ipv4Net| matches!(own.addr().octets()[0], 1..=126 | 128..=223);
-    parsed.filter(is_unicast).ok_or_else(|| value.expected(ADDRESS))
+    parsed.filter(|own| is_unicast(own.addr())).ok_or_else(|| value.expected(ADDRESS))
 }

@@ -21,13 +21,17 @@ const KEYS: &[&str] = &[
     "zero_copy",
 ];
 
-/// Adds a worker for each file in the directory that `value` names, in the order of their names.
-pub fn read(value: &Value<'_>, router_file: &Path, dataplane: &mut Settings) -> Result<()> {
+/// Reads the files in the directory that `value` names, in the order of their names.
+pub fn files(value: &Value<'_>, router_file: &Path) -> Result<Vec<Source>> {
     let dir = value.path(router_file)?;
     let unreadable = |error| value.error(format!("cannot read {}: {error}", dir.display()));
-    for path in worker_files(&dir).map_err(unreadable)? {
-        let source = Source::read(&path)?;
-        let document = Document::parse(&source)?;
+    worker_files(&dir).map_err(unreadable)?.iter().map(|path| Source::read(path)).collect()
+}
+
+/// Adds a worker for each file.
+pub fn read(files: &[Source], dataplane: &mut Settings) -> Result<()> {
+    for source in files {
+        let document = Document::parse(source)?;
         let table = document.table(KEYS)?;
         dataplane.workers.push(read_one(&table)?);
         // All before this worker have passed, so any fault is in this file.

@@ -21,7 +21,7 @@ scenarios! {
     the_kernel_delivers_what_no_worker_takes: v2;
     a_full_update_ring_loses_nothing: v2;
     a_restarted_core_gets_its_branches_back: v2 v3;
-    the_planes_must_agree_on_their_interfaces: v2;
+    the_planes_match_their_interfaces_by_name: v2;
     the_supervisor_takes_its_planes_with_it: v2;
     what_cannot_start_says_why: v2;
     an_idle_router_sleeps: v2;
@@ -139,24 +139,16 @@ fn a_restarted_core_gets_its_branches_back(net: &Net) -> Result<()> {
     is_whole(&r2)
 }
 
-fn the_planes_must_agree_on_their_interfaces(net: &Net) -> Result<()> {
-    let Star { hosts: [h1, h2, _], config, .. } = Star::new(net)?;
-    let mut router = config.clone().write()?;
-    let mut data = router.spawn("dataplane")?;
+fn the_planes_match_their_interfaces_by_name(net: &Net) -> Result<()> {
+    let Star { hosts: [h1, h2, h3], config, .. } = Star::new(net)?;
+    let router = config.clone().write()?;
+    let _data = router.spawn("dataplane")?;
     wait_for("the data plane", || router.dataplane().map(Some))?;
-    let mut control = config.clone().without("to-h3").write()?.spawn("controlplane")?;
-    assert!(!control.wait()?.success());
-    assert!(
-        control.log().contains("[to-h1, to-h2, to-h3] and this configuration has [to-h1, to-h2]")
-    );
-    data.stop()?;
-
-    // Under the supervisor, a plane that dies after an edit takes the other with it.
-    router.start()?;
-    config.write()?;
-    signal(&router, "controlplane", Signal::SIGKILL)?;
-    router.wait_to_be_dr("to-h3")?;
-    exchange(&[&Member::join(&h1, GROUP)?, &Member::join(&h2, GROUP)?])
+    let control = config.without("to-h1").write()?.spawn("controlplane")?;
+    control.wait_for_log("nothing is forwarded on to-h1")?;
+    let _ignored = Member::join(&h1, OTHER_GROUP)?;
+    exchange(&[&Member::join(&h2, GROUP)?, &Member::join(&h3, GROUP)?])?;
+    router.wait_for_count("unknown_port", 1)
 }
 
 fn the_supervisor_takes_its_planes_with_it(net: &Net) -> Result<()> {

@@ -4,7 +4,7 @@ use std::io;
 
 use pith_ipc::session::SessionError;
 
-/// Why the control plane could not start or go on.
+/// Why the control plane could not start, be reconfigured or go on.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// Capabilities are missing.
@@ -13,7 +13,7 @@ pub enum Error {
     /// The run directory or the data plane cannot be used.
     #[error(transparent)]
     Session(#[from] SessionError),
-    /// The planes would not mean the same by a port's number.
+    /// Never returned: the planes match their ports by name, and leave out the rest.
     #[error(
         "the data plane has the interfaces [{theirs}] and this configuration has [{ours}]: \
          restart both planes with one configuration"
@@ -24,6 +24,15 @@ pub enum Error {
         /// The data plane's.
         theirs: String,
     },
+    /// A running control plane cannot follow these keys.
+    #[error("{} cannot change without a restart", .0.join(" and "))]
+    NeedsRestart(Vec<&'static str>),
+    /// The old and the new interfaces together are too many.
+    #[error("no port is free for a new interface: remove the old ones by an earlier reload")]
+    NoPlace,
+    /// It is on its way out.
+    #[error("the control plane is stopping")]
+    Stopping,
     /// A system call failed.
     #[error("cannot {0}: {1}")]
     System(&'static str, io::Error),

@@ -1,7 +1,9 @@
 //! What the daemon counts, beside the protocols' own counters.
 
 /// The names, in snake case, are part of `pith show counters`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter, strum::IntoStaticStr)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter, strum::EnumMessage, strum::IntoStaticStr,
+)]
 #[strum(serialize_all = "snake_case")]
 pub enum Event {
     /// Packets taken from the workers' rings.
@@ -32,4 +34,16 @@ pub enum Event {
     ReceiveFailed,
     /// Dropped: an update could not be encoded, or was larger than the ring.
     UpdateRefused,
+    /// Dropped: it arrived on a port that only the data plane has.
+    UnknownPort,
+    /// Configurations applied since the start.
+    Reloads,
+    /// Whether this process carried on from a predecessor's journal.
+    JournalRecovered,
+    /// Times that the journal was rewritten in its shortest form.
+    JournalCompactions,
+    /// Writes of the journal that failed. Until one succeeds, a restart rebuilds the trees.
+    JournalFailed,
+    /// Times that routing went on without waiting for the journal to be written.
+    JournalLate,
 }

@@ -6,8 +6,11 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use pith_ipc::channel::Bell;
 use pith_ipc::session::Client;
 
-use super::{Daemon, Error};
+use super::{Daemon, Error, Setup};
 use crate::network::Change;
+
+/// Where the outcome of a reload goes.
+pub type Reply = Sender<Result<(), Error>>;
 
 /// Something for the loop.
 pub enum Mail {
@@ -17,6 +20,8 @@ pub enum Mail {
     DataPlane(Box<Client>),
     /// A client of the control socket wants to look at the state.
     Question(Box<dyn FnOnce(&Daemon) + Send>),
+    /// The configuration has changed.
+    Reconfigure(Box<Setup>, Reply),
     /// A thread cannot go on, so neither can the control plane.
     Failed(Error),
 }

@@ -3,21 +3,27 @@
 //!
 //! The loop never waits for anything but its next event. Whatever can block has a thread, which
 //! reports by `mail`: netlink, the data plane's greeting, and the clients of the control socket.
-//! One turn takes a bounded share of each input, then fires the timers, writes cache updates and
-//! sends packets, in that order. So a flood cannot make a timer late, a timer does not expire with
-//! its refresh waiting unread, and a branch forwards by the time that its ack is seen.
+//! One turn takes a bounded share of each input, then fires the timers, writes the journal and the
+//! cache updates, and sends packets, in that order. So a flood cannot make a timer late, a timer
+//! does not expire with its refresh waiting unread, nobody has seen more than a successor would
+//! know, and a branch forwards by the time that its ack is seen.
 
 mod control;
 mod error;
 mod event;
 mod ip;
+mod journal;
 mod kernel;
+mod life;
 mod listeners;
 mod mail;
+mod numbering;
+mod plane;
 mod privileges;
 mod session;
 mod sockets;
 mod source;
+mod translation;
 
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
@@ -26,21 +32,21 @@ use std::os::fd::BorrowedFd;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use log::{info, warn};
 use mio::{Events, Poll};
-use pith_ipc::LinkId;
-use pith_ipc::session::{Client, Lock};
+use pith_ipc::{LinkId, PortId};
 
 use crate::network::Change;
-use crate::settings::Settings;
+use crate::settings::{Interface, Settings};
 use crate::{Packet, Router, Tally, Time};
-use control::Control;
 pub use control::{QueryError, Topic, process, query};
 pub use error::Error;
 use error::failed_to;
 use event::Event;
+use journal::Journal;
 use kernel::{Kernel, Resolve};
 use mail::{Mail, Mailbox};
+pub use plane::{ControlPlane, Handle, Setup, needs_restart, run};
+pub use privileges::CAPABILITIES;
 use session::{Flow, Session};
 use sockets::Sockets;
 use source::{Share, Source};
@@ -61,37 +67,28 @@ const FAREWELL: Duration = Duration::from_secs(2);
 /// A farewell that has sent nothing for this long has nothing left to send.
 const FAREWELL_SILENCE: Duration = Duration::from_millis(20);
 
-/// Runs the control plane until `stop` is readable. The process should end when this returns.
-pub fn run(settings: &Settings, stop: BorrowedFd<'_>) -> Result<(), Error> {
-    privileges::acquire()?;
-    let lock = Lock::take(&settings.run_dir, "controlplane")?;
-    let mut daemon = Daemon::new(settings, stop)?;
-    daemon.find_data_plane()?;
-    let _control = Control::listen(&lock, &settings.run_dir, daemon.mailbox.clone())?;
-    let mut events = Events::with_capacity(64);
-    while !daemon.has_finished() {
-        daemon.wait(&mut events)?;
-        daemon.turn()?;
-    }
-    daemon.kernel.take().into_iter().for_each(Kernel::close);
-    info!("stopped");
-    Ok(())
-}
-
 struct Daemon {
+    /// As it was given.
+    configured: Setup,
+    /// Its settings, with the ports numbered as the router has them.
     settings: Settings,
     router: Router,
     origin: Instant,
     poll: Poll,
     /// The sources that may have more to read. Readiness is only reported as it begins.
     ready: BTreeSet<Source>,
+    /// Those that became ready before the router could take their packets.
+    waiting: BTreeSet<Source>,
     mailbox: Mailbox,
     mail: Receiver<Mail>,
     sockets: Sockets,
     session: Option<Session>,
     /// Followed from the first session on: a router that cannot forward must not become a DR.
     kernel: Option<Kernel>,
-    /// Until then there is no state to give a data plane, which keeps forwarding by what it has.
+    /// Kept from then until the farewell.
+    journal: Option<Journal>,
+    /// Until then there is no state to give a data plane, which keeps forwarding by what it has,
+    /// and packets wait where they are.
     knows_network: bool,
     tally: Tally<Event>,
     /// The longest that timers and BFD have had to wait.
@@ -106,24 +103,27 @@ struct Daemon {
 }
 
 impl Daemon {
-    fn new(settings: &Settings, stop: BorrowedFd<'_>) -> Result<Self, Error> {
+    fn new(configured: Setup, stop: BorrowedFd<'_>) -> Result<Self, Error> {
         let poll = Poll::new().map_err(failed_to("create a poll"))?;
         let (mailbox, mail) = Mailbox::new().map_err(failed_to("create an eventfd"))?;
         Source::Stop.register(poll.registry(), &stop).map_err(failed_to("poll for signals"))?;
         Source::Mail.register(poll.registry(), mailbox.bell()).map_err(failed_to("poll a bell"))?;
-        let sockets = Sockets::open(&settings.interfaces, poll.registry())
+        let sockets = Sockets::open(&configured.settings.interfaces, poll.registry())
             .map_err(failed_to("open raw sockets, which need CAP_NET_RAW"))?;
         Ok(Self {
-            settings: settings.clone(),
-            router: Router::new(settings, RandomState::new().hash_one(0)),
+            settings: configured.settings.clone(),
+            router: new_router(&configured),
+            configured,
             origin: Instant::now(),
             poll,
             ready: BTreeSet::new(),
+            waiting: BTreeSet::new(),
             mailbox,
             mail,
             sockets,
             session: None,
             kernel: None,
+            journal: None,
             knows_network: false,
             tally: Tally::default(),
             longest_turn: Duration::ZERO,
@@ -178,7 +178,8 @@ impl Daemon {
             let reading = self.session.as_ref().map_or(0, |session| session.read(meter));
             self.router.handle_meter(now, meter, reading);
         }
-        self.resume = self.write_updates(now).min(self.send_packets(now));
+        self.resume =
+            self.write_journal(now).min(self.write_updates(now)).min(self.send_packets(now));
         if self.session.as_ref().is_some_and(Session::is_broken) {
             self.detach("a ring in the shared memory is damaged")?;
         }
@@ -190,15 +191,13 @@ impl Daemon {
     /// Takes a turn's share from one source, and says whether it may have more.
     fn serve(&mut self, now: Time, source: Source) -> Result<bool, Error> {
         match source {
-            Source::Stop if self.stopping_since.is_none() => {
-                self.stopping_since = Some(now);
-                self.router.shutdown(now);
-            }
+            Source::Stop if self.stopping_since.is_none() => self.stop(now),
             Source::Session if self.session.as_ref().is_some_and(|it| !it.is_connected()) => {
                 self.detach("the data plane has gone")?;
             }
             Source::Stop | Source::Session => {}
             Source::Mail => return self.read_mail(now),
+            _ if !self.knows_network => drop(self.waiting.insert(source)),
             Source::Frames => {
                 let Self { session: Some(session), router, tally, .. } = self else {
                     return Ok(false);
@@ -238,7 +237,12 @@ impl Daemon {
         for _ in 0..MAIL_PER_TURN {
             match self.mail.try_recv() {
                 Ok(Mail::Changes(changes)) => self.handle_changes(now, changes),
-                Ok(Mail::DataPlane(client)) => self.attach(*client)?,
+                Ok(Mail::DataPlane(client)) => self.attach(now, *client)?,
+                Ok(Mail::Reconfigure(setup, reply)) => {
+                    // The goodbyes on a port that goes are sent before its socket is closed.
+                    self.reconfigure(now, *setup, reply);
+                    break;
+                }
                 Ok(Mail::Question(question)) => {
                     // One a turn, however many clients there are.
                     question(self);
@@ -251,62 +255,49 @@ impl Daemon {
         Ok(true)
     }
 
-    fn handle_changes(&mut self, now: Time, changes: Vec<Change>) {
+    fn handle_changes(&mut self, now: Time, mut changes: Vec<Change>) {
+        // The kernel's thread may have spoken before it heard of a reload.
+        let is_vacant = |port: &PortId| {
+            self.settings.interfaces.get(port.index()).is_none_or(Interface::is_vacant)
+        };
+        changes.retain(|it| !matches!(it, Change::Device(port, Some(_)) if is_vacant(port)));
         for change in &changes {
             if let Change::Device(port, device) = change {
                 self.sockets.set_device(*port, device.as_ref(), self.poll.registry());
                 self.next_listing = now;
             }
         }
+        if std::mem::replace(&mut self.knows_network, true) {
+            return self.router.handle_changes(now, changes);
+        }
+        // The first state that a data plane is given must be whole, or it would sweep the rest.
+        self.list_programs(now);
         self.router.handle_changes(now, changes);
-        if !std::mem::replace(&mut self.knows_network, true) {
-            self.router.resynchronise();
-        }
+        self.router.resynchronise();
+        self.ready.append(&mut self.waiting);
     }
 
-    /// Joins a data plane that is already running, or else starts to wait for one.
-    fn find_data_plane(&mut self) -> Result<(), Error> {
-        let Ok(client) = Client::connect(&self.settings.run_dir) else {
-            info!("waiting for a data plane in {}", self.settings.run_dir.display());
-            return session::connect(self.settings.run_dir.clone(), self.mailbox.clone());
-        };
-        self.attach(client)?;
-        // What waits in the rings may be hours old, and is no longer what its senders want.
-        if let Some(session) = &mut self.session {
-            session.receive(Share::BACKLOG, |_, _| self.tally.count(Event::StaleFrame));
-            session.receive_signals(Share::BACKLOG, drop);
-        }
-        Ok(())
+    fn list_programs(&mut self, now: Time) {
+        self.next_listing = now + CHORE_INTERVAL;
+        let port = |ifindex| self.sockets.port(ifindex);
+        self.router.set_listeners(now, listeners::read(self.settings.igmp.ssm_range, port));
     }
 
-    fn attach(&mut self, client: Client) -> Result<(), Error> {
-        let session = Session::open(client, &self.settings.interfaces, self.poll.registry())?;
-        info!("connected to the data plane (process {})", session.pid());
-        self.session = Some(session);
-        self.tally.count(Event::DataplaneSessions);
-        self.ready.insert(Source::Frames);
-        if self.knows_network {
-            self.router.resynchronise();
+    /// Returns when to go on.
+    fn write_journal(&mut self, now: Time) -> Time {
+        match &mut self.journal {
+            Some(journal) if self.knows_network => {
+                journal.write(now, || self.router.poll_record(), &mut self.tally)
+            }
+            _ => Time::NEVER,
         }
-        if self.kernel.is_none() {
-            let kernel = Kernel::follow(&self.settings, self.mailbox.clone());
-            self.kernel = Some(kernel.map_err(failed_to("subscribe to netlink"))?);
-        }
-        Ok(())
-    }
-
-    fn detach(&mut self, reason: &str) -> Result<(), Error> {
-        warn!("{reason}; waiting to connect again");
-        if let Some(session) = self.session.take() {
-            session.close(self.poll.registry()).map_err(failed_to("stop polling a bell"))?;
-        }
-        session::connect(self.settings.run_dir.clone(), self.mailbox.clone())
     }
 
     /// Returns when to go on.
     fn write_updates(&mut self, now: Time) -> Time {
         let next = || self.router.poll_update();
         let flow = match &mut self.session {
+            _ if !self.knows_network => Flow::Done,
             Some(session) => session.send(UPDATES_PER_TURN, next, &mut self.tally),
             // The next session begins with everything.
             None => {
@@ -337,9 +328,8 @@ impl Daemon {
             self.sockets.retry(self.poll.registry());
         }
         if now >= self.next_listing {
-            self.next_listing = now + CHORE_INTERVAL;
-            let port = |ifindex| self.sockets.port(ifindex);
-            self.router.set_listeners(now, listeners::read(self.settings.igmp.ssm_range, port));
+            self.list_programs(now);
+            self.resume = now;
         }
         let Some(kernel) = &self.kernel else { return };
         while let Some(neighbor) = self.router.poll_resolve() {
@@ -349,6 +339,12 @@ impl Daemon {
             kernel.resolve(Resolve::Only(self.router.next_hops()));
         }
     }
+}
+
+fn new_router(Setup { settings, policy, .. }: &Setup) -> Router {
+    let mut router = Router::new(settings, RandomState::new().hash_one(0));
+    router.reconfigure(Time::ZERO, settings, policy);
+    router
 }
 
 fn deliver(

@@ -1,8 +1,9 @@
 //! The control plane's side of its session with a data plane.
 
+use std::collections::VecDeque;
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use log::{error, warn};
@@ -16,19 +17,21 @@ use pith_ipc::{LinkId, Meter, Signal, Update};
 use super::event::Event;
 use super::mail::{Mail, Mailbox};
 use super::source::{Share, Source};
+use super::translation::Translation;
 use super::{Error, ip};
 use crate::settings::Interface;
 use crate::{Packet, Tally};
 
-const RECONNECT_INTERVAL: Duration = Duration::from_millis(50);
+/// The least and the most time between attempts to connect. They slow down as the wait grows.
+const RECONNECT_INTERVALS: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(50)];
 
 /// Waits for a data plane on a thread of its own, since a greeting may be slow to come, and
 /// sends it as [`Mail::DataPlane`].
 pub fn connect(run_dir: PathBuf, mailbox: Mailbox) -> Result<(), Error> {
     let wait = move || {
-        let mut complained = false;
+        let (start, [least, most], mut complained) = (Instant::now(), RECONNECT_INTERVALS, false);
         loop {
-            thread::sleep(RECONNECT_INTERVAL);
+            thread::sleep((start.elapsed() / 50).clamp(least, most));
             match Client::connect(&run_dir) {
                 Ok(client) => return mailbox.send(Mail::DataPlane(Box::new(client))),
                 Err(SessionError::NotRunning(_)) => {}
@@ -62,21 +65,17 @@ pub struct Session {
     updates: UpdateSender,
     frames: Vec<FrameReceiver>,
     signals: Vec<SignalReceiver>,
-    /// The update for which the ring had no room.
-    held: Option<Update>,
+    translation: Translation,
+    /// The updates, already translated, for which the ring has had no room.
+    held: VecDeque<Update>,
     /// Whether a ring has been found damaged, so that only a new session can be trusted.
     broken: bool,
 }
 
 impl Session {
-    /// Takes over a data plane's rings, if it numbers the ports as we do.
+    /// Takes over a data plane's rings.
     pub fn open(client: Client, ours: &[Interface], registry: &Registry) -> Result<Self, Error> {
-        let ours: Vec<_> = ours.iter().map(|interface| interface.name.as_str()).collect();
-        let configured = client.description.ports.iter().filter(|port| !port.helper);
-        let theirs: Vec<_> = configured.map(|it| it.name.as_str()).collect();
-        if ours != theirs {
-            return Err(Error::PortsDiffer { ours: ours.join(", "), theirs: theirs.join(", ") });
-        }
+        let translation = Translation::new(ours, &client.description.ports);
         Source::Session
             .register(registry, &client)
             .and_then(|()| Source::Frames.register(registry, &client.shared.frames_bell))
@@ -84,7 +83,25 @@ impl Session {
         let region = &client.shared.region;
         let updates = UpdateSender::new(region, client.shared.updates_bell.clone());
         let (frames, signals) = (FrameReceiver::all(region), SignalReceiver::all(region));
-        Ok(Self { updates, frames, signals, client, held: None, broken: false })
+        Ok(Self {
+            updates,
+            frames,
+            signals,
+            client,
+            translation,
+            held: VecDeque::new(),
+            broken: false,
+        })
+    }
+
+    /// Follows a change of our interfaces. A resynchronisation must come next.
+    pub fn renumber(&mut self, ours: &[Interface]) {
+        self.translation = Translation::new(ours, &self.client.description.ports);
+    }
+
+    /// The interfaces that only one plane has.
+    pub fn unmatched(&self) -> &[String] {
+        &self.translation.unmatched
     }
 
     /// Ends the session. The data plane may still hold the bell, which would keep it registered.
@@ -121,7 +138,8 @@ impl Session {
                 match ring.receive_from() {
                     Ok(Some(frame)) => {
                         share.spend(frame.packet.len());
-                        take(frame.peer, ip::parse(Some(frame.port), frame.packet));
+                        let port = self.translation.ours(frame.port).ok_or(Event::UnknownPort);
+                        take(frame.peer, port.and_then(|it| ip::parse(Some(it), frame.packet)));
                     }
                     Ok(None) => continue 'workers,
                     Err(_) => {
@@ -144,7 +162,7 @@ impl Session {
                 && let Ok(Some(signal)) = ring.receive().inspect_err(|_| self.broken = true)
             {
                 share.spend(size_of::<Signal>());
-                take(signal);
+                self.translation.signal(signal).into_iter().for_each(&mut take);
             }
             more |= !share.remains();
         }
@@ -168,13 +186,17 @@ impl Session {
             if written == budget {
                 break Flow::More;
             }
-            let Some(update) = self.held.take().or_else(&mut next) else { break Flow::Done };
+            let Some(update) = self.held.pop_front() else {
+                let Some(update) = next() else { break Flow::Done };
+                self.translation.update(update, &mut self.held);
+                continue;
+            };
             match self.updates.send(&update) {
                 Ok(()) => tally.count(Event::UpdatesSent),
                 Err(ChannelError::Ring(fault @ (RingError::Full | RingError::Corrupt))) => {
                     tally.count(Event::UpdateRingFull);
                     self.broken |= fault == RingError::Corrupt;
-                    self.held = Some(update);
+                    self.held.push_front(update);
                     break Flow::Blocked;
                 }
                 Err(fault) => {

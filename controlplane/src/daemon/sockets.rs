@@ -12,7 +12,6 @@ use std::io::{self, IoSliceMut};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::num::NonZeroU32;
 use std::os::fd::{AsFd, AsRawFd};
-use std::time::{Duration, Instant};
 
 use etherparse::IpNumber;
 use log::warn;
@@ -34,7 +33,6 @@ use crate::{Packet, Protocol};
 const BUFFER: usize = 4 << 20;
 /// `TC_PRIO_CONTROL`: ahead of bulk traffic in the default queueing disciplines.
 const PRIORITY: i32 = 7;
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 /// Where leaves, version 3 reports and CBT go. The kernel delivers only groups that it has joined.
 const IGMP_GROUPS: [Ipv4Addr; 2] = [Ipv4Addr::new(224, 0, 0, 2), Ipv4Addr::new(224, 0, 0, 22)];
 const ALL_CBT_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 15);
@@ -53,7 +51,6 @@ pub struct Sockets {
     by_ifindex: BTreeMap<u32, PortId>,
     outgoing: Vec<u8>,
     incoming: Vec<u8>,
-    quiet_until: Instant,
 }
 
 struct Port {
@@ -68,32 +65,41 @@ struct Port {
 impl Sockets {
     /// Opens those that belong to no port.
     pub fn open(interfaces: &[Interface], registry: &Registry) -> io::Result<Self> {
-        let receiver = |protocol: IpNumber, source: Source| {
-            let socket = raw(protocol.0.into())?;
-            setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
-            reserve_to_receive(&socket, BUFFER)?;
-            source.register(registry, &socket).map(|()| socket)
+        let mut sockets = Self {
+            igmp: receiver(IpNumber::IGMP, Source::Igmp, registry)?,
+            cbt: receiver(ip::CBT, Source::Cbt, registry)?,
+            pim: None,
+            routed: sender()?,
+            unnumbered: Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None).ok(),
+            ports: Vec::new(),
+            by_ifindex: BTreeMap::new(),
+            outgoing: Vec::new(),
+            incoming: vec![0; u16::MAX.into()],
         };
-        let port = |interface: &Interface| Port {
-            interface: interface.clone(),
+        sockets.set_interfaces(interfaces, registry).map(|()| sockets)
+    }
+
+    /// Follows the settings. A port that has gone can send until it loses its device.
+    pub fn set_interfaces(&mut self, all: &[Interface], registry: &Registry) -> io::Result<()> {
+        if !all.iter().any(|interface| interface.protocol == Routing::Pim) {
+            self.pim = None;
+        } else if self.pim.is_none() {
+            self.pim = Some(receiver(IpNumber::PIM, Source::Pim, registry)?);
+        }
+        self.ports.resize_with(all.len(), || Port {
+            interface: Interface::vacant(),
             device: None,
             sender: None,
             bfd: None,
             problem: None,
-        };
-        let speaks_pim = interfaces.iter().any(|interface| interface.protocol == Routing::Pim);
-        Ok(Self {
-            igmp: receiver(IpNumber::IGMP, Source::Igmp)?,
-            cbt: receiver(ip::CBT, Source::Cbt)?,
-            pim: speaks_pim.then(|| receiver(IpNumber::PIM, Source::Pim)).transpose()?,
-            routed: sender()?,
-            unnumbered: Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None).ok(),
-            ports: interfaces.iter().map(port).collect(),
-            by_ifindex: BTreeMap::new(),
-            outgoing: Vec::new(),
-            incoming: vec![0; u16::MAX.into()],
-            quiet_until: Instant::now(),
-        })
+        });
+        for (port, interface) in self.ports.iter_mut().zip(all).filter(|(_, it)| !it.is_vacant()) {
+            port.sender.take_if(|_| port.interface.protocol != interface.protocol);
+            port.bfd.take_if(|_| interface.bfd.is_none());
+            port.interface = interface.clone();
+        }
+        self.retry(registry);
+        Ok(())
     }
 
     /// Follows a port's device.
@@ -122,12 +128,9 @@ impl Sockets {
     /// Sends a packet without waiting, and says what became of it.
     pub fn send(&mut self, packet: &Packet) -> Event {
         let Err(error) = self.try_send(packet) else { return Event::Sent };
-        if Instant::now() >= self.quiet_until {
-            self.quiet_until = Instant::now() + COMPLAINT_INTERVAL;
-            let port = packet.port.and_then(|port| self.ports.get(port.index()));
-            let by = port.map_or("the kernel's route", |port| &port.interface.name);
-            warn!("cannot send {:?} to {} by {by}: {error}", packet.protocol, packet.destination);
-        }
+        let port = packet.port.and_then(|port| self.ports.get(port.index()));
+        let by = port.map_or("the kernel's route", |port| &port.interface.name);
+        warn!("cannot send {:?} to {} by {by}: {error}", packet.protocol, packet.destination);
         match error.raw_os_error() {
             Some(libc::EAGAIN | libc::ENOBUFS) => Event::SendBlocked,
             _ => Event::SendFailed,
@@ -231,6 +234,13 @@ pub fn reserve_to_receive(socket: &impl AsFd, bytes: usize) -> nix::Result<()> {
 
 fn raw(protocol: i32) -> io::Result<Socket> {
     Socket::new(Domain::IPV4, Type::RAW.nonblocking(), Some(protocol.into()))
+}
+
+fn receiver(protocol: IpNumber, source: Source, registry: &Registry) -> io::Result<Socket> {
+    let socket = raw(protocol.0.into())?;
+    setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+    reserve_to_receive(&socket, BUFFER)?;
+    source.register(registry, &socket).map(|()| socket)
 }
 
 /// A socket that sends whole IP packets and receives nothing.

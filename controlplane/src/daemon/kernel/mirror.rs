@@ -16,6 +16,7 @@ use super::message::{Arp, Assigned, Link, Message};
 use super::routes::{Destination, Hop, Routes};
 use crate::lis::Way;
 use crate::network::{Change, Device, Neighbor, Path, Table};
+use crate::settings::Interface;
 
 /// What the kernel has said.
 #[derive(Debug, Default)]
@@ -163,9 +164,18 @@ pub struct Published {
 }
 
 impl Published {
-    /// Nothing yet, about the interfaces of these names.
-    pub fn new(names: impl Iterator<Item = String>) -> Self {
-        Self { ports: names.zip((0..).map(PortId)).collect(), ..Self::default() }
+    /// Nothing yet, about these interfaces.
+    pub fn new(interfaces: &[Interface]) -> Self {
+        let mut published = Self::default();
+        published.set_interfaces(interfaces);
+        published
+    }
+
+    /// Takes other interfaces, and says whether they differ. If so, a new mirror must follow.
+    pub fn set_interfaces(&mut self, interfaces: &[Interface]) -> bool {
+        let ports = interfaces.iter().zip((0..).map(PortId)).filter(|(it, _)| !it.is_vacant());
+        let ports = ports.map(|(interface, port)| (interface.name.clone(), port)).collect();
+        mem::replace(&mut self.ports, ports) != self.ports
     }
 
     /// A port's device.
@@ -230,7 +240,7 @@ impl Published {
                 self.carrier_losses.insert(*port, link.carrier_losses);
             }
         }
-        for port in (0..self.ports.len() as u16).map(PortId) {
+        for port in BTreeSet::from_iter(self.devices.keys().chain(devices.keys()).copied()) {
             if self.devices.get(&port) != devices.get(&port) {
                 changes.push(Change::Device(port, devices.get(&port).cloned()));
             }

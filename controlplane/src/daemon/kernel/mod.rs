@@ -19,9 +19,11 @@ use std::thread::{self, JoinHandle};
 
 use pith_ipc::channel::Bell;
 
-use super::mail::{Mail, Mailbox};
+use super::error::{Error, failed_to};
+use super::mail::{Mail, Mailbox, Reply};
 use crate::network::Neighbor;
 use crate::settings::Settings;
+use subnets::Subnets;
 use watcher::Watcher;
 
 /// Which neighbours the kernel is to keep resolved.
@@ -33,12 +35,24 @@ pub enum Resolve {
     Also(Neighbor),
 }
 
+/// What the loop asks of the thread.
+enum Request {
+    Resolve(Resolve),
+    Reconfigure(Box<Settings>, Reply),
+}
+
+/// Refuses settings whose subnets could not have their devices.
+pub fn check(settings: &Settings) -> Result<(), Error> {
+    Subnets::new(&settings.interfaces).check().map_err(failed_to("set up a subnet"))
+}
+
 /// The loop's end of the thread, which ends once this is dropped.
 pub struct Kernel {
-    requests: Sender<Resolve>,
+    requests: Sender<Request>,
     bell: Bell,
-    /// Present if there are devices to remove.
     thread: Option<JoinHandle<Watcher>>,
+    /// Whether there may be devices to remove, and so a reason to wait for the thread.
+    has_subnets: bool,
 }
 
 impl Kernel {
@@ -53,23 +67,36 @@ impl Kernel {
             }
             watcher
         })?;
-        let has_subnets = settings.interfaces.iter().any(|interface| interface.lis.is_some());
-        Ok(Self { requests, bell, thread: has_subnets.then_some(thread) })
+        Ok(Self { requests, bell, thread: Some(thread), has_subnets: has_subnets(settings) })
+    }
+
+    /// Follows new settings, and replies once the changes that they bring are in the mail.
+    pub fn reconfigure(&mut self, settings: &Settings, reply: Reply) {
+        self.has_subnets |= has_subnets(settings);
+        self.ask(Request::Reconfigure(Box::new(settings.clone()), reply));
     }
 
     /// Removes the subnets' devices. After a failure they stay, for a successor to adopt.
     pub fn close(mut self) {
-        let thread = self.thread.take();
+        let thread = self.thread.take().filter(|_| self.has_subnets);
         drop(self);
         thread.and_then(|thread| thread.join().ok()).into_iter().for_each(Watcher::clean_up);
     }
 
     /// Has neighbours resolved now, and again whenever they are not.
     pub fn resolve(&self, request: Resolve) {
+        self.ask(Request::Resolve(request));
+    }
+
+    fn ask(&self, request: Request) {
         // A thread that has ended has said why.
         let _ = self.requests.send(request);
         self.bell.ring();
     }
+}
+
+fn has_subnets(settings: &Settings) -> bool {
+    settings.interfaces.iter().any(|interface| interface.lis.is_some())
 }
 
 impl Drop for Kernel {

@@ -27,6 +27,8 @@ pub struct Subnets {
     devices: Vec<Vxlan>,
     /// By underlay address, as last published.
     ways: BTreeMap<Ipv4Addr, Option<Way>>,
+    /// Whether the settings have changed since then.
+    is_new: bool,
     /// The last failure, and when to try again.
     failure: Option<(String, Instant)>,
 }
@@ -36,7 +38,32 @@ impl Subnets {
         let device = |it: &Interface| Some(Vxlan::new(&it.name, it.lis.as_ref()?));
         let devices: Vec<_> = interfaces.iter().filter_map(device).collect();
         let peers = devices.iter().flat_map(|device| &device.settings.peers);
-        Self { ways: peers.map(|peer| (*peer, None)).collect(), devices, failure: None }
+        Self {
+            ways: peers.map(|peer| (*peer, None)).collect(),
+            devices,
+            is_new: false,
+            failure: None,
+        }
+    }
+
+    /// Takes other interfaces, removes the devices that they lack, and says whether any differs.
+    /// If so, every way is published again.
+    pub fn set_interfaces(&mut self, interfaces: &[Interface], netlink: &mut Netlink) -> bool {
+        let new = Self::new(interfaces);
+        if new.devices == self.devices {
+            return false;
+        }
+        let mut old = std::mem::replace(self, new);
+        old.devices.retain(|old| self.devices.iter().all(|new| new.name != old.name));
+        old.remove(netlink);
+        self.is_new = true;
+        true
+    }
+
+    /// Refuses a name that is taken by a device of somebody else's.
+    pub fn check(&self) -> io::Result<()> {
+        let mut netlink = Netlink::open()?;
+        self.devices.iter().try_for_each(|it| it.find_ours(&mut netlink).map(drop).map_err(of(it)))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -47,10 +74,10 @@ impl Subnets {
     /// subnets would have a tunnel carry itself, and counts as none.
     pub fn update(&mut self, mirror: &Mirror) -> Vec<Change> {
         let is_underlay = |way: &Way| self.devices.iter().all(|it| it.name != way.device);
-        let mut changes = Vec::new();
+        let (mut changes, is_new) = (Vec::new(), std::mem::take(&mut self.is_new));
         for (peer, old) in &mut self.ways {
             let new = mirror.way(*peer).filter(is_underlay);
-            if new != *old {
+            if new != *old || is_new {
                 changes.push(Change::Underlay(*peer, new.clone()));
                 *old = new;
             }
@@ -65,10 +92,7 @@ impl Subnets {
 
     /// Makes, adopts or mends every device.
     pub fn mend(&self, mirror: &Mirror, netlink: &mut Netlink) -> io::Result<()> {
-        self.devices.iter().try_for_each(|device| {
-            self.mend_one(device, mirror, netlink)
-                .map_err(|error| io::Error::other(format!("{}: {error}", device.name)))
-        })
+        self.devices.iter().try_for_each(|it| self.mend_one(it, mirror, netlink).map_err(of(it)))
     }
 
     fn mend_one(&self, device: &Vxlan, mirror: &Mirror, netlink: &mut Netlink) -> io::Result<()> {
@@ -111,4 +135,8 @@ impl Subnets {
             }
         }
     }
+}
+
+fn of(device: &Vxlan) -> impl Fn(io::Error) -> io::Error {
+    |error| io::Error::other(format!("{}: {error}", device.name))
 }

@@ -2,14 +2,17 @@
 //! flood list is the shared circuit of RFC 2337, section 4.
 //!
 //! A device is ours if its Ethernet address begins with [`MARK`], which it has from its creation.
-//! Its alias, set last, says from which settings it was made. So a successor adopts it, with the
-//! routes that lead through it, or replaces it if the settings have changed.
+//! Its alias, set last, says from which settings it was made and which peers it floods to. So it is
+//! kept, with the routes that lead through it, by a successor and by a change of peers.
 
+use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::net::Ipv4Addr;
 
-use netlink_packet_core::{Emitable, NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use netlink_packet_core::{
+    Emitable, NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE,
+};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{
@@ -22,25 +25,29 @@ use nix::libc;
 use pith_ipc::VXLAN_PORT;
 
 use super::message::{Link, Message, emit, parse};
-use super::netlink::Netlink;
+use super::netlink::{Netlink, Progress, Raw};
 use crate::lis::Settings;
 
 /// Locally administered. Our underlay address follows, so peers' ARP entries outlive a restart.
 const MARK: [u8; 2] = [0x02, 0x70];
+/// Stands for broadcast, multicast and every address not yet learned.
+const FLOOD: [u8; 6] = [0; 6];
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Vxlan {
     pub name: String,
     pub settings: Settings,
+    /// How the alias begins, whatever the peers are.
+    identity: String,
     alias: String,
 }
 
 impl Vxlan {
     pub fn new(name: &str, settings: &Settings) -> Self {
-        let mut digest = DefaultHasher::new();
-        (settings.address, settings.vni, settings.local, &settings.peers).hash(&mut digest);
-        let alias = format!("pith subnet {:016x}", digest.finish());
-        Self { name: name.into(), settings: settings.clone(), alias }
+        let fixed = digest((settings.address, settings.vni, settings.local));
+        let identity = format!("pith subnet {fixed:016x}");
+        let alias = format!("{identity} {:016x}", digest(&settings.peers));
+        Self { name: name.into(), settings: settings.clone(), identity, alias }
     }
 
     /// Whether nothing about a device needs mending.
@@ -50,13 +57,14 @@ impl Vxlan {
 
     /// Takes the next step towards the device that we want. Says whether there was any to take.
     pub fn mend(&self, netlink: &mut Netlink, mtu: u32) -> io::Result<bool> {
-        match self.find(netlink)? {
+        match self.find_ours(netlink)? {
             None => self.create(netlink, mtu),
-            Some((_, link)) if !self.owns(&link) => {
-                Err(io::Error::other("a device of that name exists, which pith did not make"))
+            Some((ifindex, link)) if link.alias != self.alias => {
+                match link.alias.is_empty() || link.alias.starts_with(&self.identity) {
+                    true => self.furnish(netlink, ifindex),
+                    false => remove(netlink, ifindex),
+                }
             }
-            Some((ifindex, link)) if link.alias.is_empty() => self.furnish(netlink, ifindex),
-            Some((ifindex, link)) if link.alias != self.alias => remove(netlink, ifindex),
             Some((ifindex, link)) if link.mtu != mtu => request(
                 netlink,
                 libc::RTM_SETLINK,
@@ -74,6 +82,16 @@ impl Vxlan {
         ours.map_or(Ok(()), |(ifindex, _)| remove(netlink, ifindex))
     }
 
+    /// Asks for the device of our name, which must be ours if it exists.
+    pub fn find_ours(&self, netlink: &mut Netlink) -> io::Result<Option<(u32, Link)>> {
+        match self.find(netlink)? {
+            Some((_, link)) if !self.owns(&link) => {
+                Err(io::Error::other("a device of that name exists, which pith did not make"))
+            }
+            found => Ok(found),
+        }
+    }
+
     /// Asks for the device of our name.
     fn find(&self, netlink: &mut Netlink) -> io::Result<Option<(u32, Link)>> {
         let question = link_message(0, vec![LinkAttribute::IfName(self.name.clone())]);
@@ -88,7 +106,7 @@ impl Vxlan {
 
     /// The alias counts too, since an operator may replace the Ethernet address.
     fn owns(&self, link: &Link) -> bool {
-        link.mac.0.starts_with(&MARK) && link.is_vxlan || link.alias == self.alias
+        link.mac.0.starts_with(&MARK) && link.is_vxlan || link.alias.starts_with(&self.identity)
     }
 
     /// It learns from peers alone, since the data plane lets nobody else's frames reach it.
@@ -112,10 +130,16 @@ impl Vxlan {
         })
     }
 
-    /// Gives a new device its flood list and address, and brings it up.
+    /// Gives a device its flood list and address, and brings it up.
     fn furnish(&self, netlink: &mut Netlink, ifindex: u32) -> io::Result<()> {
+        for (mac, remote) in stations(netlink, ifindex)? {
+            if !self.settings.peers.contains(&remote) {
+                // A learned one may have aged out meanwhile.
+                let _ = request(netlink, libc::RTM_DELNEIGH, 0, &station(ifindex, mac, remote));
+            }
+        }
         for peer in &self.settings.peers {
-            let entry = flood_entry(ifindex, *peer);
+            let entry = station(ifindex, FLOOD, *peer);
             request(netlink, libc::RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_APPEND, &entry)?;
         }
         let (own, mut address) = (self.settings.address, AddressMessage::default());
@@ -153,13 +177,34 @@ fn link_message(ifindex: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
     message
 }
 
-/// The all-zeros address stands for broadcast, multicast and every address not yet learned.
-fn flood_entry(ifindex: u32, peer: Ipv4Addr) -> NeighbourMessage {
+fn digest(value: impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
+}
+
+/// Where a device sends each Ethernet address.
+fn stations(netlink: &mut Netlink, device: u32) -> io::Result<BTreeSet<([u8; 6], Ipv4Addr)>> {
+    let (mut question, mut found) = (NeighbourMessage::default(), BTreeSet::new());
+    question.header.family = AddressFamily::Bridge;
+    netlink.send(libc::RTM_GETNEIGH, NLM_F_DUMP, &emit(&question))?;
+    let mut take = |raw: Raw<'_>| {
+        if let Ok(Some(Message::Station(ifindex, mac, Some(remote)))) = parse(raw)
+            && ifindex == device
+        {
+            found.insert((mac, remote));
+        }
+    };
+    while netlink.receive(&mut take)? == Progress::More {}
+    Ok(found)
+}
+
+fn station(ifindex: u32, mac: [u8; 6], peer: Ipv4Addr) -> NeighbourMessage {
     let mut message = NeighbourMessage::default();
     (message.header.family, message.header.ifindex) = (AddressFamily::Bridge, ifindex);
     (message.header.state, message.header.flags) = (NeighbourState::Permanent, NeighbourFlags::Own);
     message.attributes = vec![
-        NeighbourAttribute::LinkLayerAddress(vec![0; 6]),
+        NeighbourAttribute::LinkLayerAddress(mac.to_vec()),
         NeighbourAttribute::Destination(NeighbourAddress::Inet(peer)),
     ];
     message

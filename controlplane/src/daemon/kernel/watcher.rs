@@ -19,12 +19,12 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use pith_ipc::PortId;
 use pith_ipc::channel::Bell;
 
-use super::Resolve;
 use super::carrier::{Carriers, Finding};
 use super::message::{self, RTM_GETNEXTHOP};
 use super::mirror::{Mirror, Published};
 use super::netlink::{Netlink, Progress, Raw};
 use super::subnets::Subnets;
+use super::{Request, Resolve};
 use crate::daemon::error::{Error, failed_to};
 use crate::daemon::mail::{Mail, Mailbox};
 use crate::network::{Change, Neighbor};
@@ -68,8 +68,6 @@ pub struct Watcher {
 
 impl Watcher {
     pub fn new(settings: &Settings, mailbox: Mailbox) -> io::Result<Self> {
-        let ports = (0..).map(PortId).zip(&settings.interfaces);
-        let routed = ports.filter(|(_, interface)| interface.protocol != Routing::None);
         let now = Instant::now();
         Ok(Self {
             notices: Netlink::subscribe()?,
@@ -77,8 +75,8 @@ impl Watcher {
             mailbox,
             multicast_table: settings.multicast_table,
             mirror: Mirror::default(),
-            published: Published::new(settings.interfaces.iter().map(|it| it.name.clone())),
-            routed: routed.map(|(port, _)| port).collect(),
+            published: Published::new(&settings.interfaces),
+            routed: routed(settings),
             carriers: Carriers::default(),
             subnets: Subnets::new(&settings.interfaces),
             wanted: BTreeSet::new(),
@@ -89,12 +87,12 @@ impl Watcher {
         })
     }
 
-    /// Runs until the other end of `resolve` is dropped.
-    pub fn run(&mut self, resolve: &Receiver<Resolve>, bell: &Bell) -> Result<(), Error> {
+    /// Runs until the other end of `requests` is dropped.
+    pub fn run(&mut self, requests: &Receiver<Request>, bell: &Bell) -> Result<(), Error> {
         self.dump().map_err(failed_to("follow netlink"))?;
         let mended = self.subnets.mend(&self.mirror, &mut self.requests);
         mended.map_err(failed_to("set up a subnet"))?;
-        self.follow(resolve, bell).map_err(failed_to("follow netlink"))
+        self.follow(requests, bell).map_err(failed_to("follow netlink"))
     }
 
     /// Removes what it has made in the kernel.
@@ -102,7 +100,7 @@ impl Watcher {
         self.subnets.remove(&mut self.requests);
     }
 
-    fn follow(&mut self, resolve: &Receiver<Resolve>, bell: &Bell) -> io::Result<()> {
+    fn follow(&mut self, requests: &Receiver<Request>, bell: &Bell) -> io::Result<()> {
         let everything = self.update();
         self.mailbox.send(Mail::Changes(everything));
         loop {
@@ -121,7 +119,7 @@ impl Watcher {
             self.subnets.maintain(&self.mirror, &mut self.requests);
             if has_requests {
                 bell.clear();
-                if !self.serve(resolve) {
+                if !self.serve(requests)? {
                     return Ok(());
                 }
             }
@@ -225,10 +223,7 @@ impl Watcher {
         let mut changes = self.published.update(&mut self.mirror);
         changes.extend(self.subnets.update(&self.mirror));
         if changes.iter().any(|change| matches!(change, Change::Device(..))) {
-            let devices = self.routed.iter().filter_map(|port| self.published.device(*port));
-            let up = devices.filter(|device| device.up).map(|device| device.ifindex);
-            self.carriers
-                .watch(up.filter_map(|ifindex| Some((ifindex, self.mirror.link(ifindex)?))));
+            self.watch_carriers();
         }
         let unsettles = |it: &Change| {
             matches!(it, Change::Device(..) | Change::Mac(_, None) | Change::Underlay(..))
@@ -239,17 +234,44 @@ impl Watcher {
         changes
     }
 
+    fn watch_carriers(&mut self) {
+        let devices = self.routed.iter().filter_map(|port| self.published.device(*port));
+        let up = devices.filter(|device| device.up).map(|device| device.ifindex);
+        self.carriers.watch(up.filter_map(|ifindex| Some((ifindex, self.mirror.link(ifindex)?))));
+    }
+
+    fn reconfigure(&mut self, settings: &Settings) -> io::Result<()> {
+        let subnets = self.subnets.set_interfaces(&settings.interfaces, &mut self.requests);
+        let ports = self.published.set_interfaces(&settings.interfaces);
+        let table = std::mem::replace(&mut self.multicast_table, settings.multicast_table);
+        self.routed = routed(settings);
+        if subnets || ports || table != self.multicast_table {
+            self.subnets.maintain(&self.mirror, &mut self.requests);
+            self.dump()?;
+            self.read_notices()?;
+            self.publish();
+        }
+        self.watch_carriers();
+        Ok(())
+    }
+
     /// Says whether the loop is still there.
-    fn serve(&mut self, requests: &Receiver<Resolve>) -> bool {
+    fn serve(&mut self, requests: &Receiver<Request>) -> io::Result<bool> {
         loop {
             let neighbors = match requests.try_recv() {
-                Ok(Resolve::Also(neighbor)) => vec![neighbor],
-                Ok(Resolve::Only(neighbors)) => {
+                Ok(Request::Resolve(Resolve::Also(neighbor))) => vec![neighbor],
+                Ok(Request::Resolve(Resolve::Only(neighbors))) => {
                     self.wanted.clear();
                     self.subnets.next_hops().into_iter().for_each(|hop| self.resolve(hop));
                     neighbors
                 }
-                Err(error) => return error == TryRecvError::Empty,
+                Ok(Request::Reconfigure(settings, reply)) => {
+                    self.reconfigure(&settings)?;
+                    // Whoever asked may have stopped waiting.
+                    let _ = reply.send(Ok(()));
+                    continue;
+                }
+                Err(error) => return Ok(error == TryRecvError::Empty),
             };
             self.wanted.extend(&neighbors);
             for neighbor in neighbors {
@@ -289,6 +311,11 @@ impl Watcher {
             debug!("cannot resolve {address}: {error}");
         }
     }
+}
+
+fn routed(settings: &Settings) -> Vec<PortId> {
+    let ports = (0..).map(PortId).zip(&settings.interfaces);
+    ports.filter(|(_, it)| it.protocol != Routing::None).map(|(port, _)| port).collect()
 }
 
 fn apply(mirror: &mut Mirror, raw: Raw<'_>) {

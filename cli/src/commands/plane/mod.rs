@@ -1,0 +1,131 @@
+//! `pith dataplane` and `pith controlplane`: one plane, until SIGTERM or SIGINT.
+
+mod part;
+pub mod privileges;
+pub mod process;
+mod run_dir;
+
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use nix::sys::signal::Signal::{SIGINT, SIGTERM};
+use nix::sys::signalfd::SignalFd;
+use pith_controlplane::daemon::{ControlPlane, Setup};
+use sd_notify::NotifyState;
+
+pub use self::part::Part;
+use self::process::{Process, notify};
+use super::ConfigFile;
+use crate::config::Config;
+use crate::metrics::Exporter;
+use crate::signals;
+
+/// Between the looks at a plane that is starting.
+pub const START_POLL: Duration = Duration::from_millis(10);
+
+/// The arguments of either plane.
+#[derive(Debug, clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The process of `pith run`, with which this one is to end
+    #[arg(long, hide = true, value_name = "PID", requires = "run_dir")]
+    supervisor: Option<u32>,
+    /// Where that process is asked for the configuration
+    #[arg(long, hide = true, value_name = "DIR")]
+    run_dir: Option<PathBuf>,
+    /// This plane replaces one that has died, so it does without whatever it can
+    #[arg(long, hide = true)]
+    again: bool,
+}
+
+/// Runs the data plane.
+pub fn dataplane(arguments: &Arguments) -> Result<()> {
+    let (stop, process) = prepare(Part::Data, arguments)?;
+    process.take_reloads(|old, new| {
+        anyhow::ensure!(old.dataplane == new.dataplane, "a restart is needed");
+        Ok(())
+    })?;
+    serve(Part::Data, &process, || {
+        Ok(pith_dataplane::run(&process.config.dataplane, stop.as_fd())?)
+    })
+}
+
+/// Runs the control plane.
+pub fn controlplane(arguments: &Arguments) -> Result<()> {
+    let (stop, process) = prepare(Part::Control, arguments)?;
+    let plane = ControlPlane::start(setup(&process.config), stop.as_fd())?;
+    privileges::confine_control_plane(&process.config, &process.files())?;
+    let mut metrics = Metrics { run_dir: process.run_dir().into(), open: None };
+    match metrics.listen(process.config.metrics) {
+        Err(error) if arguments.again => log::error!("{error:#}"),
+        outcome => outcome?,
+    }
+    let handle = plane.handle();
+    process.take_reloads(move |old, new| {
+        let applied =
+            metrics.listen(new.metrics).and_then(|()| Ok(handle.reconfigure(setup(new))?));
+        applied
+            .inspect_err(|_| metrics.listen(old.metrics).unwrap_or_else(|it| log::error!("{it:#}")))
+    })?;
+    serve(Part::Control, &process, || Ok(plane.serve()?))
+}
+
+fn prepare(part: Part, arguments: &Arguments) -> Result<(SignalFd, Process)> {
+    let file = &arguments.file.path;
+    let Some((parent, run_dir)) = arguments.supervisor.zip(arguments.run_dir.as_deref()) else {
+        let process = Process::alone(part, file)?;
+        return Ok((signals::descriptor(&[SIGTERM, SIGINT])?, process));
+    };
+    // Ctrl-C reaches the whole process group. Here it stays blocked, as inherited, so that the
+    // supervisor can stop the planes in order.
+    Ok((signals::descriptor(&[SIGTERM])?, Process::supervised(part, file, parent, run_dir)?))
+}
+
+/// Runs a plane, and tells systemd once it answers.
+fn serve(part: Part, process: &Process, run: impl FnOnce() -> Result<()>) -> Result<()> {
+    if std::env::var_os("NOTIFY_SOCKET").is_some() {
+        let run_dir = process.run_dir().to_owned();
+        thread::Builder::new().name("pith-notify".into()).spawn(move || {
+            while part.answering(&run_dir).is_none() {
+                thread::sleep(START_POLL);
+            }
+            notify(&[NotifyState::Ready]);
+        })?;
+    }
+    run().inspect(|()| notify(&[NotifyState::Stopping]))
+}
+
+/// What the control plane takes of a configuration. Any doubt about it is logged.
+fn setup(config: &Config) -> Setup {
+    // The core's address may be yet to come, so this is no reason to refuse it.
+    let warnings = super::placement::check(&config.controlplane);
+    for warning in warnings.unwrap_or_else(|error| vec![error.to_string()]) {
+        log::warn!("{warning}");
+    }
+    let mut setup = Setup::new(config.controlplane.clone());
+    (setup.policy, setup.descriptions) = (config.policy.clone(), config.descriptions.clone());
+    setup
+}
+
+/// The Prometheus listener, if there is one.
+struct Metrics {
+    run_dir: PathBuf,
+    open: Option<(SocketAddr, Exporter)>,
+}
+
+impl Metrics {
+    /// Opens, moves or closes it. The old one goes first, since the two may overlap.
+    fn listen(&mut self, address: Option<SocketAddr>) -> Result<()> {
+        self.open.take_if(|(open, _)| Some(*open) != address);
+        if let (Some(address), None) = (address, &self.open) {
+            let exporter = Exporter::start(address, &self.run_dir).context("metrics.listen")?;
+            self.open = Some((address, exporter));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,172 @@
+//! The socket by which one of a router's processes is told, or asked for, its configuration.
+//!
+//! A client sends one line of JSON: a [`Snapshot`] to apply, or `null`. The answer is the snapshot
+//! that was running until then, or why it still is. Each client has a thread.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+use std::{fs, thread};
+
+use anyhow::{Context, Result, anyhow, bail};
+use pith_controlplane::daemon;
+use pith_ipc::session::{Lock, SessionError};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::commands::plane::Part;
+use crate::config::{Config, Snapshot};
+use crate::logging;
+
+/// How long either end waits for the other.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+const MAX_CLIENTS: usize = 32;
+/// Several times the largest router's file, which grows as it is escaped.
+const MAX_MESSAGE_BYTES: u64 = 128 << 20;
+
+type Answer = Result<Snapshot, String>;
+
+/// Has a process apply `new`, and returns what it ran before. `None` if it is not running.
+pub fn apply(run_dir: &Path, part: Part, new: &Snapshot) -> Result<Option<Snapshot>> {
+    ask(run_dir, part, Some(new))
+}
+
+/// What a process runs.
+pub fn running(run_dir: &Path, part: Part) -> Result<Snapshot> {
+    ask(run_dir, part, None)?.with_context(|| format!("the {part} has gone"))
+}
+
+fn ask(run_dir: &Path, part: Part, request: Option<&Snapshot>) -> Result<Option<Snapshot>> {
+    use io::ErrorKind::{ConnectionRefused, NotFound, TimedOut, WouldBlock};
+    let stream = match UnixStream::connect(run_dir.join(name(part))) {
+        Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => return Ok(None),
+        stream => stream.with_context(|| format!("cannot reach the {part}"))?,
+    };
+    let answer = send(&stream, &request).and_then(|()| receive::<Answer>(&stream));
+    let answer = answer.map_err(|it| if it.kind() == WouldBlock { TimedOut.into() } else { it });
+    answer
+        .with_context(|| format!("the {part} did not answer"))?
+        .map(Some)
+        .map_err(|why| anyhow!(why))
+}
+
+fn name(part: Part) -> &'static str {
+    ["router.cmd", "dataplane.cmd", "controlplane.cmd"][part as usize]
+}
+
+fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
+}
+
+fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
+    stream.set_read_timeout(Some(PATIENCE))?;
+    let mut line = String::new();
+    match BufReader::new(stream.take(MAX_MESSAGE_BYTES)).read_line(&mut line)? {
+        0 => Err(io::ErrorKind::UnexpectedEof.into()),
+        _ => Ok(serde_json::from_str(&line)?),
+    }
+}
+
+/// A socket whose clients wait until it is served. It is removed when this is dropped.
+pub struct Socket {
+    listener: UnixListener,
+    path: PathBuf,
+    _lock: Lock,
+}
+
+impl Socket {
+    /// Becomes the one such process of `run_dir`.
+    pub fn bind(run_dir: &Path, part: Part) -> Result<Self, SessionError> {
+        let lock = match part {
+            Part::Supervisor => Lock::take(run_dir, part.command()),
+            _ => Lock::take(run_dir, name(part)),
+        };
+        let lock = lock.map_err(|error| match error {
+            SessionError::AlreadyRunning(_, dir) => {
+                SessionError::AlreadyRunning(part.command(), dir)
+            }
+            other => other,
+        })?;
+        Ok(Self { listener: lock.listen(name(part))?, path: run_dir.join(name(part)), _lock: lock })
+    }
+
+    /// Starts to answer. `apply` is given the old and the new configuration, if they differ.
+    pub fn serve(
+        &self,
+        (snapshot, config): (Snapshot, Config),
+        apply: impl FnMut(&Config, &Config) -> Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        let running = Arc::new(Mutex::new(Running { snapshot, config, apply: Box::new(apply) }));
+        let listener = self.listener.try_clone()?;
+        listener.set_nonblocking(false)?;
+        let builder = || thread::Builder::new().name("pith-reload".into());
+        let accept = move || {
+            loop {
+                let has_room = Arc::strong_count(&running) <= MAX_CLIENTS;
+                let start = |(client, _)| {
+                    let running = Arc::clone(&running);
+                    builder().spawn(move || answer(&client, &running))
+                };
+                if !(has_room && listener.accept().and_then(start).is_ok()) {
+                    thread::sleep(Duration::from_millis(20));
+                }
+            }
+        };
+        builder().spawn(accept).map(drop)
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        // One that is left behind refuses connections, and a successor replaces it.
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+type Apply = Box<dyn FnMut(&Config, &Config) -> Result<()> + Send>;
+
+struct Running {
+    snapshot: Snapshot,
+    config: Config,
+    apply: Apply,
+}
+
+impl Running {
+    fn replace(&mut self, snapshot: Snapshot) -> Result<Snapshot> {
+        let (old, new) = (&self.config, Config::parse(&snapshot)?);
+        let mut keys = daemon::needs_restart(&old.controlplane, &new.controlplane);
+        keys.sort_unstable();
+        keys.dedup();
+        if !keys.is_empty() {
+            bail!("a restart is needed to change {}", keys.join(", "));
+        }
+        if new != *old {
+            (self.apply)(old, &new)?;
+            logging::set_level(new.log_level);
+        }
+        self.config = new;
+        Ok(std::mem::replace(&mut self.snapshot, snapshot))
+    }
+}
+
+fn answer(client: &UnixStream, running: &Mutex<Running>) -> io::Result<()> {
+    let request: Option<Snapshot> = receive(client)?;
+    let mut running = running.lock().unwrap_or_else(PoisonError::into_inner);
+    let answer: Answer = match request {
+        None => Ok(running.snapshot.clone()),
+        // It has given up waiting, and has told the operator that nothing changed.
+        Some(_) if has_left(client)? => return Ok(()),
+        Some(new) => running.replace(new).map_err(|error| format!("{error:#}")),
+    };
+    drop(running);
+    send(client, &answer)
+}
+
+fn has_left(mut client: &UnixStream) -> io::Result<bool> {
+    client.set_nonblocking(true)?;
+    let has_left = matches!(client.read(&mut [0]), Ok(0));
+    client.set_nonblocking(false).map(|()| has_left)
+}
