@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod lans;
+mod operation;
 mod pim;
 mod random;
 mod repair;

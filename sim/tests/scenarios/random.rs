@@ -29,6 +29,20 @@ fn the_next_150_seeds() {
     run(150..300);
 }
 
+/// Each once broke an invariant, in a way of its own.
+#[test]
+fn seeds_that_found_faults() {
+    [7815, 7841, 9271, 9371, 9696].into_iter().for_each(|seed| run(seed..seed + 1));
+}
+
+#[test]
+fn forty_seeds_with_restarts() {
+    for seed in 300..340 {
+        let result = Scenario::new(seed).run_with_restarts();
+        assert!(result.is_ok(), "seed {seed} with --restarts fails {}", result.unwrap_err());
+    }
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     let fingerprint = || {
