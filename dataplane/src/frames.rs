@@ -22,8 +22,44 @@ pub const HEAD: usize = 64;
 pub struct Frame {
     /// Its place in the [`Frames`].
     pub index: u32,
-    /// The packet's bytes, from the Ethernet header on.
+    /// The packet's bytes, from the Ethernet header on, and perhaps [`CONTINUED`](Self::CONTINUED).
     pub len: u32,
+}
+
+impl Frame {
+    /// Set in `len` if the packet goes on in the next frame (`XDP_PKT_CONTD`). Such frames and the
+    /// one that follows them are a chain.
+    pub const CONTINUED: u32 = 1 << 31;
+
+    /// Whether the packet goes on in the next frame.
+    #[inline]
+    pub const fn is_continued(self) -> bool {
+        self.len & Self::CONTINUED != 0
+    }
+
+    /// The same frame, with the packet going on in the next.
+    #[inline]
+    pub const fn continued(self) -> Self {
+        Self { len: self.len | Self::CONTINUED, ..self }
+    }
+
+    /// The bytes in this frame.
+    #[inline]
+    pub const fn length(self) -> u32 {
+        self.len & !Self::CONTINUED
+    }
+
+    /// The frames of each packet.
+    pub fn chains(frames: &[Self]) -> impl Iterator<Item = &[Self]> {
+        frames.split_inclusive(|frame| !frame.is_continued())
+    }
+
+    /// The packets that end in `frames`, and all their bytes, which must be under 2 GiB.
+    #[inline]
+    pub fn measure(frames: &[Self]) -> (usize, usize) {
+        let sum = frames.iter().map(|frame| u64::from(frame.len)).sum::<u64>();
+        (frames.len() - (sum >> 31) as usize, (sum as u32 & !Self::CONTINUED) as usize)
+    }
 }
 
 /// The memory behind a set of [`Frame`]s.
@@ -92,7 +128,7 @@ impl Frames {
     /// The packet in a frame.
     #[inline]
     pub fn packet(&mut self, frame: Frame) -> &mut [u8] {
-        let length = self.capacity().min(frame.len as usize);
+        let length = self.capacity().min(frame.length() as usize);
         &mut self.buffer(frame)[..length]
     }
 
@@ -115,6 +151,31 @@ impl Frames {
             unsafe { std::ptr::copy(self.start(from), self.start(to), length) };
         }
         Frame { index: to.index, len: from.len }
+    }
+
+    /// The frames in the chain for a packet of `length` bytes.
+    #[inline]
+    pub fn needed_for(&self, length: usize) -> usize {
+        if length <= self.capacity() { 1 } else { length.div_ceil(self.capacity()) }
+    }
+
+    /// Writes the packet that is made of `parts` into `chain`, as far as it fits, and sets the lengths.
+    #[inline]
+    pub fn scatter(&mut self, parts: &[&[u8]], chain: &mut [Frame]) {
+        let (mut parts, mut rest, last) = (parts.iter(), &[][..], chain.len().saturating_sub(1));
+        for (place, frame) in chain.iter_mut().enumerate() {
+            let (buffer, mut written) = (self.buffer(*frame), 0);
+            while written < buffer.len() {
+                if rest.is_empty() {
+                    let Some(part) = parts.next() else { break };
+                    rest = part;
+                }
+                let (now, later) = rest.split_at(rest.len().min(buffer.len() - written));
+                buffer[written..][..now.len()].copy_from_slice(now);
+                (written, rest) = (written + now.len(), later);
+            }
+            frame.len = written as u32 | if place < last { Frame::CONTINUED } else { 0 };
+        }
     }
 
     /// Copies the packet in `from`, less its first `skip` bytes, to `gap` bytes into `to`, as far as

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::memory::Words;
-use crate::ring::{Consumer, Producer, RingError};
+use crate::ring::{self, Consumer, Producer, Ring, RingError};
 use crate::{InvalidUpdate, LinkId, PortId, Region, Signal, Update};
 
 /// An eventfd: readable from when it is rung until it is cleared.
@@ -109,23 +109,35 @@ impl UpdateReceiver {
     }
 }
 
+/// The free bytes below which a ring of control frames is congested: a quarter of it.
+const CONGESTED: usize = 1 << 20;
+
 /// A worker's end of its ring of control frames.
+///
+/// While the ring is congested, a port may add only as much to it as would then remain free. So one
+/// that floods it takes half of the rest, two take a third each, and there is room for the others.
 #[derive(Debug)]
 pub struct FrameSender {
     ring: Producer<Words>,
     bell: Bell,
+    /// The bytes that each port has added in the present congestion, and whether there is one.
+    added: Vec<usize>,
+    congested: bool,
 }
 
 impl FrameSender {
     /// Takes the one writing end of each worker's ring.
     pub fn all(region: &Region, bell: &Bell) -> Vec<Self> {
-        let rings = region.frames.iter().cloned();
-        rings.map(|ring| Self { ring: ring.producer(), bell: bell.clone() }).collect()
+        let sender = |ring: &Ring<Words>| {
+            let (ring, added) = (ring.clone().producer(), vec![0; region.ports()]);
+            Self { ring, bell: bell.clone(), added, congested: false }
+        };
+        region.frames.iter().map(sender).collect()
     }
 
     /// Publishes an IP packet, without its Ethernet header, that arrived on `port`.
     pub fn send(&mut self, port: PortId, packet: &[u8]) -> Result<(), RingError> {
-        self.ring.push(port.0.into(), packet)
+        self.send_from(port, LinkId(0), packet)
     }
 
     /// Likewise, for one that a peer sent on a logical subnet.
@@ -135,6 +147,14 @@ impl FrameSender {
         peer: LinkId,
         packet: &[u8],
     ) -> Result<(), RingError> {
+        let room = self.ring.room();
+        if !std::mem::replace(&mut self.congested, room < CONGESTED) && self.congested {
+            self.added.fill(0);
+        }
+        if let Some(added) = self.added.get_mut(port.index()).filter(|_| self.congested) {
+            let more = *added + ring::record_bytes(packet.len());
+            *added = Some(more).filter(|more| *more <= room).ok_or(RingError::Full)?;
+        }
         self.ring.push(u32::from(peer.0) << 16 | u32::from(port.0), packet)
     }
 

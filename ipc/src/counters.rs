@@ -160,6 +160,12 @@ impl Counters {
         }
     }
 
+    /// Sets all of a port's counters to zero. Only the block's one writer may.
+    pub fn reset(&self, port: PortId) {
+        let words = self.0.iter().skip(port.index() * PORT_WORDS).take(PORT_WORDS);
+        words.for_each(|word| word.store(0, Relaxed));
+    }
+
     /// Reads a counter.
     pub fn get(&self, port: PortId, counter: Counter) -> u64 {
         self.word(port, counter).map_or(0, |word| word.load(Relaxed))

@@ -86,6 +86,15 @@ pub struct Entry {
     pub switch: Option<(LinkId, Vec<LinkId>)>,
 }
 
+impl Entry {
+    /// Every port that it names, some perhaps more than once.
+    pub fn ports(&self) -> impl Iterator<Item = PortId> {
+        let switched = self.switch.iter().flat_map(|(link, outputs)| outputs.iter().chain([link]));
+        let links = self.accept.iter().chain(&self.outputs).chain(switched);
+        links.filter_map(|link| link.port()).chain(self.carried.iter().copied())
+    }
+}
+
 /// Where a source lives. This router forwards the sources that are next to it, or on its other
 /// side, as they come, so it must refuse the copies that come back by way of the RP.
 ///

@@ -79,6 +79,11 @@ fn record_words(bytes: u64) -> u64 {
     1 + bytes.div_ceil(8)
 }
 
+/// The room that a record of `length` bytes takes.
+pub fn record_bytes(length: usize) -> usize {
+    8 * record_words(length as u64) as usize
+}
+
 /// The writing end of a ring.
 #[derive(Debug)]
 pub struct Producer<M> {
@@ -89,7 +94,7 @@ pub struct Producer<M> {
 }
 
 impl<M: Deref<Target = [AtomicU64]>> Producer<M> {
-    /// The bytes that are free, of which each record takes up to 15 more than its length.
+    /// The bytes that are free.
     pub fn room(&mut self) -> usize {
         self.head = self.ring.memory[HEAD].load(Acquire);
         self.ring.used(self.head, self.tail).map_or(0, |used| self.ring.capacity - used) as usize

@@ -15,7 +15,7 @@ use crate::{
 pub enum Update {
     /// The whole state follows. Forwarding goes on with the old one meanwhile.
     SyncBegin,
-    /// Entries, rendezvous and adjacencies not set since `SyncBegin` are stale: remove them.
+    /// Entries, rendezvous, adjacencies and policy not set since `SyncBegin` are stale: remove them.
     SyncEnd,
     /// A port's device changed, appeared or went.
     Port(PortId, Option<Port>),
@@ -117,9 +117,7 @@ fn check_entry(entry: &Entry, ports: usize) -> Result<(), InvalidUpdate> {
     if let Senders::Tunnel(link) = entry.senders {
         check_adjacency(link)?;
     }
-    let links = entry.accept.iter().chain(&entry.outputs).chain(switched);
-    let named = links.filter_map(|link| link.port()).chain(entry.carried.iter().copied());
-    named.into_iter().try_for_each(|port| check_port(port, ports))
+    entry.ports().try_for_each(|port| check_port(port, ports))
 }
 
 fn check_port(port: PortId, ports: usize) -> Result<(), InvalidUpdate> {

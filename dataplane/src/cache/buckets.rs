@@ -30,6 +30,11 @@ impl<K: BucketKey, const SLOTS: usize> Bucket<K, SLOTS> {
         (0..SLOTS).fold(NO_RULE, |rule, slot| rule & or_none(slot))
     }
 
+    #[inline]
+    fn is_full(&self) -> bool {
+        self.rules.iter().fold(true, |full, rule| full & (*rule != NO_RULE))
+    }
+
     fn slot_of(&self, key: K) -> Option<usize> {
         self.keys.iter().position(|held| *held == key)
     }
@@ -87,13 +92,14 @@ impl<K: BucketKey, const SLOTS: usize> Buckets<K, SLOTS> {
         }
     }
 
-    /// Looks up each of those keys that has no rule yet.
+    /// Looks up each of those keys.
     #[inline]
-    pub fn get_missing(&self, keys: impl Iterator<Item = K>, homes: &[u32], rules: &mut [RuleId]) {
+    pub fn get_all(&self, keys: impl Iterator<Item = K>, homes: &[u32], rules: &mut [RuleId]) {
         for ((rule, home), key) in rules.iter_mut().zip(homes).zip(keys) {
-            if *rule == NO_RULE {
-                let found = self.buckets[*home as usize].rule_of(key);
-                *rule = if found == NO_RULE { self.get(key) } else { found };
+            let bucket = &self.buckets[*home as usize];
+            *rule = bucket.rule_of(key);
+            if *rule == NO_RULE && bucket.is_full() {
+                *rule = self.get(key);
             }
         }
     }

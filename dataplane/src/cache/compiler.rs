@@ -11,11 +11,11 @@ use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 use ipnet::Ipv4Net;
-use pith_ipc::{Entry, LinkId, PortId, Rendezvous, Update};
+use pith_ipc::{Allowed, Entry, LinkId, PortId, Rendezvous, Update};
 
 use super::flows::{FlowKey, RuleId};
 use super::links::Links;
-use super::table::Change;
+use super::table::{Change, Table};
 use super::{Medium, Side};
 
 /// An entry was refused for want of room.
@@ -36,13 +36,21 @@ struct Rule {
     flows: u32,
 }
 
+/// A part of the [`Links`] that goes unless a resynchronisation states it again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Part {
+    Adjacency(LinkId),
+    Range(Side, Ipv4Net),
+    Guard(PortId),
+    Homes,
+    Listeners,
+    Encapsulators,
+}
+
 /// A resynchronisation under way.
 #[derive(Debug)]
 struct Resync {
-    stale_adjacencies: HashSet<LinkId>,
-    stale_ranges: HashSet<(Side, Ipv4Net)>,
-    stale_homes: bool,
-    stale_listeners: bool,
+    stale: HashSet<Part>,
     /// New entries that must wait for the stale ones to make room.
     waiting: HashMap<FlowKey, Entry>,
 }
@@ -86,30 +94,53 @@ impl Compiler {
         self.flows.len()
     }
 
+    /// Changes the room for entries. Those beyond it stay, and no new one is taken meanwhile.
+    ///
+    /// After an increase, every table must be replaced by a new [`table`](Self::table) before the
+    /// next update.
+    pub fn set_max_entries(&mut self, max_entries: usize) {
+        self.max_entries = max_entries;
+    }
+
+    /// A table of all that has been compiled. No change may be waiting.
+    pub fn table(&self, seed: u64) -> Table {
+        let mut table = Table::new(self.max_entries.max(self.flows.len()), seed);
+        table.apply(Change::Links(Arc::clone(&self.links)));
+        for (id, rule) in (0..).zip(&self.rules) {
+            table.apply(Change::Rule(id, rule.as_ref().map(|rule| Arc::clone(&rule.entry))));
+        }
+        self.flows.iter().for_each(|(key, flow)| table.apply(Change::Flow(*key, Some(flow.rule))));
+        table
+    }
+
+    /// Whether any entry, adjacency or listener names a port.
+    pub fn names(&self, port: PortId) -> bool {
+        let waiting = self.resync.iter().flat_map(|resync| resync.waiting.values());
+        let mut entries = self.rule_ids.keys().map(Arc::as_ref).chain(waiting);
+        self.links.names(port) || entries.any(|entry| entry.ports().any(|named| named == port))
+    }
+
     /// Takes an update that has passed [`Update::check`], and queues the changes that follow.
     pub fn compile(&mut self, update: &Update) -> Result<(), CacheFull> {
         match update {
             Update::SyncBegin => self.begin_resync(),
             Update::SyncEnd => return self.end_resync(),
             Update::LocalAddresses(addresses) => self.edit_links().set_local_addresses(addresses),
-            Update::Homes(homes) => {
-                self.resync.iter_mut().for_each(|resync| resync.stale_homes = false);
-                self.edit_links().set_homes(homes);
-            }
-            Update::Listeners(listeners) => {
-                self.resync.iter_mut().for_each(|resync| resync.stale_listeners = false);
-                self.edit_links().set_listeners(listeners);
-            }
-            Update::Guard(..) | Update::Encapsulators(_) | Update::StaleTime(_) => {}
             Update::Port(port, state) => self.edit_links().set_port(*port, state.clone()),
+            Update::Homes(homes) => self.restate(Part::Homes).set_homes(homes),
+            Update::Listeners(all) => self.restate(Part::Listeners).set_listeners(all),
+            Update::Guard(port, guard) => {
+                self.restate(Part::Guard(*port)).set_guard(*port, guard.as_ref())
+            }
+            Update::Encapsulators(allowed) => {
+                self.restate(Part::Encapsulators).set_encapsulators(allowed.clone())
+            }
             Update::Adjacency(link, adjacency) => {
-                if let Some(resync) = &mut self.resync {
-                    resync.stale_adjacencies.remove(link);
-                }
-                self.edit_links().set_adjacency(*link, *adjacency);
+                self.restate(Part::Adjacency(*link)).set_adjacency(*link, *adjacency)
             }
             Update::Rendezvous(groups, cores) => self.set_range((Side::Plain, *groups), cores),
             Update::Rps(groups, rps) => self.set_range((Side::Pim, *groups), rps),
+            Update::StaleTime(_) => {}
             Update::Entry(key, entry) => {
                 let key = FlowKey::from(*key);
                 if let Some(resync) = &mut self.resync {
@@ -156,11 +187,16 @@ impl Compiler {
         Arc::make_mut(&mut self.links)
     }
 
-    fn set_range(&mut self, range: (Side, Ipv4Net), roots: &Option<Rendezvous>) {
+    /// The links, for an update that states one part of them.
+    fn restate(&mut self, part: Part) -> &mut Links {
         if let Some(resync) = &mut self.resync {
-            resync.stale_ranges.remove(&range);
+            resync.stale.remove(&part);
         }
-        self.edit_links().set_range(range, roots.clone());
+        self.edit_links()
+    }
+
+    fn set_range(&mut self, (side, groups): (Side, Ipv4Net), roots: &Option<Rendezvous>) {
+        self.restate(Part::Range(side, groups)).set_range((side, groups), roots.clone());
     }
 
     fn publish_links(&mut self) {
@@ -235,13 +271,11 @@ impl Compiler {
 
     fn begin_resync(&mut self) {
         self.flows.values_mut().for_each(|flow| flow.stale = true);
-        self.resync = Some(Resync {
-            stale_adjacencies: self.links.adjacency_keys().collect(),
-            stale_ranges: self.links.range_keys().collect(),
-            stale_homes: true,
-            stale_listeners: true,
-            waiting: HashMap::new(),
-        });
+        let stale = (self.links.adjacency_keys().map(Part::Adjacency))
+            .chain(self.links.range_keys().map(|(side, groups)| Part::Range(side, groups)))
+            .chain(self.links.guard_keys().map(Part::Guard))
+            .chain([Part::Homes, Part::Listeners, Part::Encapsulators]);
+        self.resync = Some(Resync { stale: stale.collect(), waiting: HashMap::new() });
     }
 
     fn end_resync(&mut self) -> Result<(), CacheFull> {
@@ -251,17 +285,16 @@ impl Compiler {
             self.emit(Change::Flow(key, None));
             self.release(flow.rule);
         }
-        for link in resync.stale_adjacencies {
-            self.edit_links().set_adjacency(link, None);
-        }
-        for range in resync.stale_ranges {
-            self.edit_links().set_range(range, None);
-        }
-        if resync.stale_homes {
-            self.edit_links().set_homes(&[]);
-        }
-        if resync.stale_listeners {
-            self.edit_links().set_listeners(&[]);
+        for part in resync.stale {
+            let links = self.edit_links();
+            match part {
+                Part::Adjacency(link) => links.set_adjacency(link, None),
+                Part::Range(side, groups) => links.set_range((side, groups), None),
+                Part::Guard(port) => links.set_guard(port, None),
+                Part::Homes => links.set_homes(&[]),
+                Part::Listeners => links.set_listeners(&[]),
+                Part::Encapsulators => links.set_encapsulators(Allowed::Any),
+            }
         }
         resync.waiting.iter().try_for_each(|(key, entry)| self.set(*key, entry))
     }

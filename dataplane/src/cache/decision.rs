@@ -4,10 +4,10 @@ use std::net::Ipv4Addr;
 use std::slice;
 
 use pith_ipc::counters::Counter;
-use pith_ipc::{Entry, Home, LinkId, Meter, PortId, Senders};
+use pith_ipc::{Entry, Home, Key, LinkId, Meter, PortId, Senders};
 
-use super::flows::RuleId;
-use super::{Ingress, Side, Table};
+use super::flows::{NO_RULE, RuleId};
+use super::{Ingress, Links, Side, Table};
 
 /// The links that get a copy of one datagram.
 #[derive(Clone, Debug)]
@@ -18,6 +18,8 @@ pub struct Outputs<'a> {
     barred: &'a [LinkId],
     /// What [`LinkId::REGISTER`] stands for, if it is an output.
     register: Option<LinkId>,
+    /// The group, if the links beyond its scope are left out. A worker drops those copies itself.
+    scope: Option<(&'a Links, Ipv4Addr)>,
 }
 
 impl Iterator for Outputs<'_> {
@@ -25,11 +27,12 @@ impl Iterator for Outputs<'_> {
 
     #[inline]
     fn next(&mut self) -> Option<LinkId> {
-        let listed =
-            self.links.by_ref().copied().find(|link| {
-                Some(*link) != self.arrival && self.barred.binary_search(link).is_err()
-            });
-        listed.or_else(|| self.register.take())
+        let within =
+            |link: &LinkId| self.scope.is_none_or(|(all, group)| !all.bounds(*link, group));
+        let listed = self.links.by_ref().copied().find(|link| {
+            Some(*link) != self.arrival && self.barred.binary_search(link).is_err() && within(link)
+        });
+        listed.or_else(|| self.register.take().filter(within))
     }
 }
 
@@ -46,6 +49,12 @@ pub struct Verdict<'a> {
     pub(crate) version: u32,
 }
 
+impl Verdict<'_> {
+    fn refusal(reason: Counter, signals: bool) -> Self {
+        Self { outputs: Err(reason), meter: None, signals, version: 0 }
+    }
+}
+
 /// How an entry takes a datagram.
 enum Taken<'a> {
     /// To its outputs, but for the link by which it came.
@@ -57,6 +66,50 @@ enum Taken<'a> {
 }
 
 impl Table {
+    /// The verdict on one datagram. It has no copy for a link beyond the group's scope.
+    pub fn verdict(&self, ingress: Ingress, source: Ipv4Addr, group: Ipv4Addr) -> Verdict<'_> {
+        let admitted = match (ingress, self.links().landing(ingress)) {
+            (Ingress::Register { from, .. }, _) => self.links().admit_encapsulator(from),
+            (_, landing) => landing.map_or(Ok(()), |(port, _)| self.links().admit(port, group)),
+        };
+        if let Err(reason) = admitted {
+            return Verdict::refusal(reason, false);
+        }
+        let verdict = self.unguarded_verdict(ingress, source, group);
+        let outputs = verdict.outputs.and_then(|all| {
+            let outputs = Outputs { scope: Some((self.links(), group)), ..all };
+            outputs.clone().next().map(|_| outputs).ok_or(Counter::ScopeBoundary)
+        });
+        Verdict { outputs, ..verdict }
+    }
+
+    /// What the entries alone say of it.
+    pub(crate) fn unguarded_verdict(
+        &self,
+        ingress: Ingress,
+        source: Ipv4Addr,
+        group: Ipv4Addr,
+    ) -> Verdict<'_> {
+        let best = self.best(self.links().side(ingress), source, group);
+        self.judge(best.map_or(NO_RULE, |(_, rule)| rule), ingress, source, group)
+    }
+
+    /// The entry that applies to it.
+    pub(crate) fn matched(
+        &self,
+        ingress: Ingress,
+        source: Ipv4Addr,
+        group: Ipv4Addr,
+    ) -> Option<(Key, &Entry)> {
+        let side = self.links().side(ingress);
+        if let Some((key, rule)) = self.best(side, source, group) {
+            return Some((key.to_flow()?, self.rule(rule)?.0));
+        }
+        let root = self.links().range(side, group)?.select(group)?;
+        let key = if side == Side::Pim { Key::Rp(root) } else { Key::Core(root) };
+        Some((key, self.root(side, root)?.0))
+    }
+
     /// Whether all datagrams with this rule that arrive on the link of `port` have one verdict.
     pub(crate) fn is_uniform(&self, rule: RuleId, port: PortId) -> bool {
         self.rule(rule).is_some_and(|(entry, _)| {
@@ -79,14 +132,7 @@ impl Table {
         };
         let (entry, version) = match found {
             Ok(found) => found,
-            Err(reason) => {
-                return Verdict {
-                    outputs: Err(reason),
-                    meter: None,
-                    signals: in_register,
-                    version: 0,
-                };
-            }
+            Err(reason) => return Verdict::refusal(reason, in_register),
         };
         let taken = self.take(entry, ingress, source, unaccepted);
         Verdict {
@@ -231,7 +277,7 @@ impl Table {
             }
             _ => &[],
         };
-        let outputs = Outputs { links: links.iter(), arrival, barred, register };
+        let outputs = Outputs { links: links.iter(), arrival, barred, register, scope: None };
         outputs.clone().next().map(|_| outputs).ok_or(Counter::NoOutputs)
     }
 

@@ -66,6 +66,11 @@ impl FlowKey {
         Self { addresses: addresses(source.addr(), group.addr()), shape }
     }
 
+    /// The key of this shape that covers some [`addresses`].
+    pub(super) fn covering(shape: Shape, addresses: u64) -> Self {
+        Self { addresses: addresses & shape.mask().unwrap_or(0), shape }
+    }
+
     /// The keys of this shape that cover a batch of [`addresses`].
     #[inline]
     fn all(shape: Shape, batch: &[u64]) -> impl Iterator<Item = Self> {
@@ -78,12 +83,28 @@ impl FlowKey {
         Self { addresses: router.to_bits().into(), shape: Shape::new(Shape::ROOT, side, 0, 0) }
     }
 
+    /// The groups and the sources, if this is a flow.
+    fn prefixes(self) -> Option<(Ipv4Net, Ipv4Net)> {
+        let (source, group) = split(self.addresses);
+        let [Shape::FLOW, _, group_length, source_length] = self.shape.0.to_be_bytes() else {
+            return None;
+        };
+        Ipv4Net::new(group, group_length).ok().zip(Ipv4Net::new(source, source_length).ok())
+    }
+
+    /// The key in full, likewise.
+    pub(super) fn to_flow(self) -> Option<Key> {
+        let (group, source) = self.prefixes()?;
+        Some(match self.shape.side() {
+            Side::Plain => Key::Flow { group, source },
+            Side::Pim => Key::Pim { group, source },
+        })
+    }
+
     /// The side, the sources and the group, if this is a flow of exactly one group.
     pub(crate) fn single_group(self) -> Option<(Side, Ipv4Net, Ipv4Addr)> {
-        let (source, group) = split(self.addresses);
-        let [kind, _, group_length, source_length] = self.shape.0.to_be_bytes();
-        let sources = Ipv4Net::new(source, source_length).ok()?;
-        (kind == Shape::FLOW && group_length == 32).then_some((self.shape.side(), sources, group))
+        let (groups, sources) = self.prefixes()?;
+        (groups.prefix_len() == 32).then_some((self.shape.side(), sources, groups.addr()))
     }
 }
 
@@ -107,7 +128,7 @@ impl BucketKey for FlowKey {
 }
 
 /// Odd numbers with well-spread bits.
-const MIXERS: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xd6e8_feb8_6659_fd93];
+pub const MIXERS: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xd6e8_feb8_6659_fd93];
 
 /// The key of a flow from any source.
 ///
@@ -151,6 +172,14 @@ impl Flows {
         self.others.get(FlowKey::root(side, router))
     }
 
+    /// The rule of a key.
+    pub fn get(&self, key: FlowKey) -> RuleId {
+        match GroupKey::maker(key.shape) {
+            Some(compact) => self.groups.get(compact(key.addresses)),
+            None => self.others.get(key),
+        }
+    }
+
     /// Begins to look among the flows of one shape for a batch of [`addresses`].
     #[inline]
     pub fn prefetch(&self, shape: Shape, batch: &[u64], homes: &mut [u32]) {
@@ -160,12 +189,12 @@ impl Flows {
         }
     }
 
-    /// Finishes that, for those that have no rule yet.
+    /// Finishes that.
     #[inline]
-    pub fn get_missing(&self, shape: Shape, batch: &[u64], homes: &[u32], rules: &mut [RuleId]) {
+    pub fn get_all(&self, shape: Shape, batch: &[u64], homes: &[u32], rules: &mut [RuleId]) {
         match GroupKey::maker(shape) {
-            Some(key) => self.groups.get_missing(batch.iter().copied().map(key), homes, rules),
-            None => self.others.get_missing(FlowKey::all(shape, batch), homes, rules),
+            Some(key) => self.groups.get_all(batch.iter().copied().map(key), homes, rules),
+            None => self.others.get_all(FlowKey::all(shape, batch), homes, rules),
         }
     }
 

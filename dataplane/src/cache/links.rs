@@ -1,4 +1,4 @@
-//! The small, slowly changing part of the cache: ports, adjacencies and rendezvous ranges.
+//! The small, slowly changing part of the cache: ports, adjacencies, guards and rendezvous ranges.
 //!
 //! The workers share one immutable copy, which the compiler replaces whole.
 
@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 use ipnet::Ipv4Net;
-use pith_ipc::{Adjacency, Home, LinkId, Mac, Peer, Port, PortId, Rendezvous};
+use pith_ipc::counters::Counter;
+use pith_ipc::{Adjacency, Allowed, Guard, Home, LinkId, Mac, Peer, Port, PortId, Rendezvous};
 
 use super::media::{Media, Medium};
 use super::prefixes::Prefixes;
@@ -26,6 +27,9 @@ pub struct Links {
     local_addresses: Arc<HashSet<Ipv4Addr>>,
     /// What this machine's programs have joined, sorted.
     listeners: Arc<[(PortId, Ipv4Addr)]>,
+    /// Of the ports that refuse anything.
+    guards: HashMap<PortId, Arc<Guard>>,
+    encapsulators: Arc<Allowed>,
     media: Media,
 }
 
@@ -43,6 +47,70 @@ impl Links {
     /// Where a link that is not a port leads.
     pub fn adjacency(&self, link: LinkId) -> Option<&Adjacency> {
         self.adjacencies.get(&link)
+    }
+
+    /// The port that a link is or lies on.
+    pub fn port_of(&self, link: LinkId) -> Option<PortId> {
+        link.port().or_else(|| self.adjacency(link).map(Adjacency::port))
+    }
+
+    /// What a port refuses, unless that is nothing.
+    #[inline]
+    pub fn guard(&self, port: PortId) -> Option<&Guard> {
+        self.guards.get(&port).map(Arc::as_ref)
+    }
+
+    /// Checks that a group's data may arrive on a port.
+    #[inline]
+    pub fn admit(&self, port: PortId, group: Ipv4Addr) -> Result<(), Counter> {
+        match self.guard(port) {
+            Some(guard) if guard.bounds(group) => Err(Counter::ScopeBoundary),
+            Some(guard) if !guard.send.permits(group) => Err(Counter::SendRefused),
+            _ => Ok(()),
+        }
+    }
+
+    /// Checks that data is taken out of a tunnel from this address.
+    pub fn admit_encapsulator(&self, from: Ipv4Addr) -> Result<(), Counter> {
+        self.encapsulators.permits(from).then_some(()).ok_or(Counter::EncapsulatorRefused)
+    }
+
+    /// The port by which a link leaves, and its guard, if it is a scope boundary for any group.
+    #[inline]
+    pub fn boundary(&self, link: LinkId) -> Option<(PortId, &Guard)> {
+        if self.guards.is_empty() {
+            return None;
+        }
+        let port = self.port_of(link)?;
+        Some((port, self.guard(port).filter(|guard| !guard.boundary.is_empty())?))
+    }
+
+    /// Whether a link leaves by a scope boundary for this group.
+    pub fn bounds(&self, link: LinkId, group: Ipv4Addr) -> bool {
+        self.boundary(link).is_some_and(|(_, guard)| guard.bounds(group))
+    }
+
+    /// Why no datagram of a group can leave by a link, if none can.
+    pub fn obstacle(&self, link: LinkId, group: Ipv4Addr) -> Option<Counter> {
+        match (self.port_of(link), self.media.way(link)) {
+            _ if self.bounds(link, group) => Some(Counter::ScopeBoundary),
+            (None, _) => Some(Counter::UnknownNextHop),
+            (_, Some((_, way))) => way.err(),
+            (Some(port), None) => {
+                self.port(port).is_none_or(|it| !it.up).then_some(Counter::PortDown)
+            }
+        }
+    }
+
+    pub(super) fn set_guard(&mut self, port: PortId, guard: Option<&Guard>) {
+        match guard.filter(|guard| **guard != Guard::default()) {
+            Some(guard) => self.guards.insert(port, Arc::new(guard.clone())),
+            None => self.guards.remove(&port),
+        };
+    }
+
+    pub(super) fn set_encapsulators(&mut self, allowed: Allowed) {
+        self.encapsulators = Arc::new(allowed);
     }
 
     /// The VLANs and the peers of logical subnets.
@@ -169,6 +237,15 @@ impl Links {
 
     pub(super) fn set_range(&mut self, (side, groups): (Side, Ipv4Net), roots: Option<Rendezvous>) {
         self.ranges[side as usize].set(groups, roots);
+    }
+
+    /// Whether an adjacency or a listener is on a port.
+    pub(super) fn names(&self, port: PortId) -> bool {
+        self.has_listeners(port) || self.adjacencies.values().any(|it| it.port() == port)
+    }
+
+    pub(super) fn guard_keys(&self) -> impl Iterator<Item = PortId> {
+        self.guards.keys().copied()
     }
 
     pub(super) fn adjacency_keys(&self) -> impl Iterator<Item = LinkId> {

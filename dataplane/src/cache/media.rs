@@ -57,7 +57,11 @@ impl Media {
     }
 
     pub(super) fn set_medium(&mut self, port: PortId, medium: Medium) {
-        self.media.insert(port, medium);
+        self.vlans.retain(|_, vlan| *vlan != port);
+        match medium {
+            Medium::Wire => self.media.remove(&port),
+            _ => self.media.insert(port, medium),
+        };
         if let Medium::Vlan { trunk, tag } = medium {
             self.vlans.insert((trunk, tag), port);
         }

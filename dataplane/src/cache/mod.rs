@@ -11,6 +11,7 @@ mod decision;
 mod flows;
 mod links;
 mod media;
+mod memo;
 mod prefixes;
 mod table;
 #[cfg(test)]
@@ -105,6 +106,18 @@ impl Cache {
     /// That, and the meter and the signal that go with it.
     pub fn verdict(&self, ingress: Ingress, source: Ipv4Addr, group: Ipv4Addr) -> Verdict<'_> {
         self.table.verdict(ingress, source, group)
+    }
+
+    /// Checks that a tunnel packet from `from`, with a datagram of `group` inside, may arrive on
+    /// `port`. A [`verdict`](Self::verdict) is not told enough to.
+    pub fn admit_tunnelled(
+        &self,
+        port: PortId,
+        from: Ipv4Addr,
+        group: Ipv4Addr,
+    ) -> Result<(), Counter> {
+        self.table.links().admit_encapsulator(from)?;
+        self.table.links().admit(port, group)
     }
 
     /// What is known of a port. A copy leaves only by one that is up.

@@ -71,8 +71,7 @@ impl Envelope {
         self.len
     }
 
-    /// Room for it, to be sealed later.
-    pub fn blank(&self) -> &[u8] {
+    pub fn bytes(&self) -> &[u8] {
         &self.bytes[..self.len]
     }
 
@@ -86,13 +85,25 @@ impl Envelope {
     pub fn seal(&self, frame: &mut [u8], to: Mac) {
         let (headers, packet) = frame.split_at_mut(self.len);
         headers.copy_from_slice(&self.bytes[..self.len]);
+        self.finish(headers, (packet, packet.len()), to);
+    }
+
+    /// The finished headers for an IP packet of `length` bytes that begins with `header`.
+    #[inline]
+    pub fn sealed(&self, header: &[u8], length: usize, to: Mac) -> Self {
+        let mut sealed = *self;
+        self.finish(&mut sealed.bytes[..self.len], (header, length), to);
+        sealed
+    }
+
+    #[inline]
+    fn finish(&self, headers: &mut [u8], (packet, length): (&[u8], usize), to: Mac) {
         let (Some(outer_sum), Some(outer)) =
             (self.outer_sum, headers.last_chunk_mut::<{ IP + SHIM + ETHERNET }>())
         else {
             return headers[..6].copy_from_slice(&to.0);
         };
-        let (total, service) =
-            ((outer.len() + packet.len()) as u16, load::<2>(packet, 0)[1] & DSCP);
+        let (total, service) = ((outer.len() + length) as u16, load::<2>(packet, 0)[1] & DSCP);
         let sum = checksum::fold(u64::from(outer_sum) + u64::from(total) + u64::from(service));
         // By addresses alone, so that a datagram's fragments keep to one path.
         let hash = u64::from_be_bytes(load(packet, 12)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
@@ -105,28 +116,32 @@ impl Envelope {
     }
 }
 
-/// Takes the tag out of a tagged frame, and returns its VLAN and the frame's new length.
-pub fn untag(frame: &mut [u8]) -> (u16, usize) {
-    let vlan = u16::from_be_bytes(load(frame, ETHERNET)) & 0xfff;
-    frame.copy_within(12 + TAG.., 12);
-    (vlan, frame.len() - TAG)
+/// The VLAN of a tagged frame.
+pub fn tag(frame: &[u8]) -> u16 {
+    u16::from_be_bytes(load(frame, ETHERNET)) & 0xfff
 }
 
-/// Moves the frame inside a VXLAN packet to the front, and returns the VNI, the outer source and
-/// that frame's length. The UDP checksum need not be verified (RFC 7348, 5), and is not.
-pub fn open_vxlan(frame: &mut [u8]) -> Result<(u32, Ipv4Addr, usize), Counter> {
+/// Moves a tagged frame's addresses over its tag, and returns the frame that begins with them.
+pub fn untag(frame: &mut [u8]) -> &mut [u8] {
+    frame.copy_within(..12, TAG);
+    &mut frame[TAG..]
+}
+
+/// What follows the headers of a UDP datagram, if it is VXLAN.
+pub fn vxlan_contents(udp: &[u8]) -> Option<&[u8]> {
+    let (shim, inner) = udp.split_first_chunk::<SHIM>()?;
+    (shim[2..4] == VXLAN_PORT.to_be_bytes() && shim[8] & VALID_VNI != 0).then_some(inner)
+}
+
+/// The VNI and the outer source of a VXLAN packet, and the frame inside. The UDP checksum need not
+/// be verified (RFC 7348, 5), and is not.
+pub fn open_vxlan(frame: &mut [u8]) -> Result<(u32, Ipv4Addr, &mut [u8]), Counter> {
     let outer = Header::parse(&frame[ETHERNET..])?;
-    let start = ETHERNET + outer.len();
-    let udp = &frame[start..ETHERNET + outer.total()];
-    let length = usize::from(u16::from_be_bytes(load(udp.get(..SHIM).unwrap_or(&[0; SHIM]), 4)));
-    if outer.is_fragment()
-        || !(SHIM + ETHERNET..=udp.len()).contains(&length)
-        || udp[2..4] != VXLAN_PORT.to_be_bytes()
-        || udp[8] & VALID_VNI == 0
-    {
+    let udp = &mut frame[ETHERNET + outer.len()..ETHERNET + outer.total()];
+    vxlan_contents(udp).ok_or(Counter::Malformed)?;
+    let length = usize::from(u16::from_be_bytes(load(udp, 4)));
+    if outer.is_fragment() || !(SHIM + ETHERNET..=udp.len()).contains(&length) {
         return Err(Counter::Malformed);
     }
-    let vni = u32::from_be_bytes(load(udp, 12)) >> 8;
-    frame.copy_within(start + SHIM..start + length, 0);
-    Ok((vni, outer.source(), length - SHIM))
+    Ok((u32::from_be_bytes(load(udp, 12)) >> 8, outer.source(), &mut udp[SHIM..length]))
 }

@@ -94,7 +94,7 @@ impl Header {
         self.word(6) & (MORE_FRAGMENTS | FRAGMENT_OFFSET) != 0
     }
 
-    fn ttl(&self) -> u8 {
+    pub fn ttl(&self) -> u8 {
         self.0[8]
     }
 
@@ -159,6 +159,41 @@ pub fn classify(frame: &[u8]) -> Result<Kind, Counter> {
     }
 }
 
+/// A source and a group.
+pub type Flow = (Ipv4Addr, Ipv4Addr);
+
+/// The header that a frame has inside any tag and tunnel, unchecked. A fragment other than the first
+/// shows only its own.
+pub fn innermost(frame: &[u8]) -> Option<Header> {
+    let is_tagged = frame.get(..ETHERNET)?.ends_with(&envelope::ETHERTYPE_VLAN);
+    let packet = frame.get(ETHERNET + if is_tagged { envelope::TAG } else { 0 }..)?;
+    let header = Header::peek(packet).ok()?;
+    let payload = packet.get(header.len()..).unwrap_or_default();
+    let inner = match header.protocol() {
+        _ if header.destination().is_multicast() || header.offset() != 0 => None,
+        UDP => envelope::vxlan_contents(payload).and_then(innermost),
+        protocol => tunnel::contents(protocol, payload).and_then(|it| Header::peek(it).ok()),
+    };
+    inner.or(Some(header))
+}
+
+/// The addresses in that header, or zeros if there is none.
+pub fn flow(frame: &[u8]) -> Flow {
+    innermost(frame).map_or(split(0), |header| (header.source(), header.destination()))
+}
+
+/// The source and the group of an untagged frame, as the cache takes them.
+#[inline]
+pub fn addresses(frame: &[u8]) -> u64 {
+    u64::from_le_bytes(load(frame, ETHERNET + 12))
+}
+
+/// The group of an untagged frame.
+#[inline]
+pub fn group(frame: &[u8]) -> Ipv4Addr {
+    split(addresses(frame)).1
+}
+
 /// A frame's source address.
 #[inline]
 pub fn sender(frame: &[u8]) -> Mac {
@@ -182,7 +217,7 @@ pub struct Prepared {
 
 /// The source and the group in [`Prepared::addresses`].
 #[inline]
-pub fn split(addresses: u64) -> (Ipv4Addr, Ipv4Addr) {
+pub fn split(addresses: u64) -> Flow {
     ((addresses as u32).to_le_bytes().into(), ((addresses >> 32) as u32).to_le_bytes().into())
 }
 
@@ -220,7 +255,7 @@ pub fn prepare(frame: &mut [u8]) -> Result<(Prepared, bool), Counter> {
 pub fn prepare_plain(head: &mut [u8; HEAD], len: u32) -> Option<Prepared> {
     let word = |at| u64::from(u32::from_le_bytes(load(head, at)));
     let half = |at| u64::from(u16::from_le_bytes(load(head, at)));
-    let addresses = u64::from_le_bytes(load(head, 26));
+    let addresses = addresses(head);
     let (source, group) = split(addresses);
     let total = u32::from(u16::from_be_bytes(load(head, 16)));
     // A one's complement sum is a sum modulo 0xffff, in either byte order (RFC 1071).

@@ -52,17 +52,22 @@ pub fn is_data_register(message: &[u8]) -> bool {
     matches!(*message, [kind, _, _, _, flags, _, _, _, ..] if kind == REGISTER[0] && flags & NULL_REGISTER == 0)
 }
 
+/// What follows the shim in a packet's `payload`, if it is a tunnel's.
+pub fn contents(protocol: u8, payload: &[u8]) -> Option<&[u8]> {
+    match protocol {
+        IP_IN_IP => Some(payload),
+        PIM if is_data_register(payload) => payload.get(REGISTER.len()..),
+        _ => None,
+    }
+}
+
 /// The datagram, unchecked, at the end of a tunnel packet's whole `payload`.
 pub fn unwrap<'a>(outer: &Header, payload: &'a [u8]) -> Result<&'a [u8], Counter> {
-    if outer.protocol() == IP_IN_IP {
-        return Ok(payload);
-    }
-    if !is_data_register(payload) {
-        return Err(Counter::Malformed);
-    }
+    let datagram = contents(outer.protocol(), payload).ok_or(Counter::Malformed)?;
     // The checksum should leave the datagram out, but one that covers it is accepted too (4.9.3).
-    let (shim, datagram) = payload.split_at(REGISTER.len());
-    let right = checksum::sum(shim) == 0xffff || checksum::sum(payload) == 0xffff;
+    let right = outer.protocol() == IP_IN_IP
+        || checksum::sum(&payload[..REGISTER.len()]) == 0xffff
+        || checksum::sum(payload) == 0xffff;
     right.then_some(datagram).ok_or(Counter::BadChecksum)
 }
 

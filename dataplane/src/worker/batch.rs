@@ -3,7 +3,6 @@
 //! Each stage takes the whole batch, so its loop stays tight and its cache misses overlap. The last
 //! works on runs: neighbours with the same verdict, reached once. Order is kept throughout.
 
-use pith_ipc::counters::Counter;
 use pith_ipc::{Mac, PortId};
 
 use super::Worker;
@@ -50,24 +49,36 @@ fn leading<T: PartialEq>(items: &[T]) -> usize {
 }
 
 impl<R: Rings> Worker<R> {
-    /// Disposes of the first `count` frames of the batch, which arrived on `port`.
-    pub(super) fn forward_batch(&mut self, port: PortId, count: usize) {
-        let bytes = self.batch.frames[..count].iter().map(|frame| frame.len).sum::<u32>();
-        self.upward.count(port, Counter::RxPackets, count);
-        self.upward.count(port, Counter::RxBytes, bytes as usize);
+    /// Whether a tracer wants any of the first `count` frames of the batch, as a plain datagram.
+    #[inline(never)]
+    pub(super) fn is_traced(&mut self, port: PortId, count: usize) -> bool {
+        let (memory, feed) = (&mut self.egress.pool.frames, &self.egress.ledger.tracing.feed);
+        self.batch.frames[..count].iter().any(|frame| {
+            let (source, group) = packet::split(packet::addresses(memory.head(*frame)));
+            feed.wants(port, source, group)
+        })
+    }
 
+    /// Disposes of the first `count` frames of the batch, which arrived on `port`. Each is a whole
+    /// packet.
+    pub(super) fn forward_batch(&mut self, port: PortId, count: usize) {
         let side = self.table.links().side_of(port);
-        let count = self.prepare_batch(port, side, count);
-        if self.table.links().has_listeners(port) {
-            self.egress.deliver(&self.batch.frames[..count], port, self.table.links());
+        let mut count = self.prepare_batch(port, side, count);
+        if self.table.links().guard(port).is_some() {
+            count = self.screen_batch(port, count);
         }
-        let Batch { addresses, homes, rules, .. } = &mut *self.batch;
+        if self.table.links().has_listeners(port) {
+            self.egress.deliver_all(&self.batch.frames[..count], port, self.table.links());
+        }
+        let Batch { frames, addresses, homes, rules } = &mut *self.batch;
+        self.egress
+            .ledger
+            .sample(port, count, |at| (packet::split(addresses[at]).1, frames[at].len));
         self.table.look_up(side, &addresses[..count], homes, &mut rules[..count]);
         let mut next = 0;
         while next < count {
             next += self.forward_run(port, next, count);
         }
-        self.upward.announce();
     }
 
     /// Moves the datagrams to the front, rewritten and with their lookups begun, and returns their
@@ -102,6 +113,30 @@ impl<R: Rings> Worker<R> {
         kept
     }
 
+    /// Drops the datagrams that the port's guard refuses, and returns the number of the rest.
+    #[inline(never)]
+    fn screen_batch(&mut self, port: PortId, count: usize) -> usize {
+        let Batch { frames, addresses, homes, .. } = &mut *self.batch;
+        let (mut next, mut kept) = (0, 0);
+        while next < count {
+            let run = next..next + leading(&addresses[next..count]);
+            next = run.end;
+            if let Err(why) = self.table.links().admit(port, packet::split(addresses[run.start]).1)
+            {
+                self.egress.lose_all(port, why, &frames[run.clone()]);
+                self.egress.pool.release(&frames[run]);
+                continue;
+            }
+            if kept < run.start {
+                frames.copy_within(run.clone(), kept);
+                addresses.copy_within(run.clone(), kept);
+                homes.copy_within(run.clone(), kept);
+            }
+            kept += run.len();
+        }
+        kept
+    }
+
     /// Forwards or drops the run that begins at `start`, and returns its length.
     fn forward_run(&mut self, port: PortId, start: usize, end: usize) -> usize {
         let Batch { frames, addresses, rules, .. } = &*self.batch;
@@ -115,11 +150,11 @@ impl<R: Rings> Worker<R> {
         let (run, ingress) = (&frames[start..][..length], Ingress::Port { port, from });
         let (source, group) = packet::split(addresses[start]);
         let verdict = self.table.judge(rules[start], ingress, source, group);
-        self.upward.report(&verdict, (port, ingress), (source, group), length);
+        self.reporter.report(&verdict, (port, ingress), (source, group), length);
         match verdict.outputs {
             Ok(outputs) => self.egress.replicate(run, outputs, port.into(), self.table.links()),
             Err(reason) => {
-                self.upward.count(port, reason, length);
+                self.egress.lose_all(port, reason, run);
                 self.egress.pool.release(run);
             }
         }

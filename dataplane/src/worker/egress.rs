@@ -2,19 +2,23 @@
 //!
 //! A port that takes the frames as they are gets copies, and the last such output gets the
 //! originals. VLANs and VXLAN peers get copies in their envelopes, a run at a time. Other peers,
-//! tunnels and links with too small an MTU get frames built one at a time.
+//! tunnels and links with too small an MTU get frames that are [`built`](super::building) one at a
+//! time.
 
-use pith_ipc::counters::{Counter, Counters};
-use pith_ipc::{Adjacency, LinkId, Mac, PortId};
+use std::mem;
 
+use pith_ipc::counters::Counter;
+use pith_ipc::{Guard, LinkId, PortId};
+
+use super::LONGEST_FRAME;
+use super::building::Builder;
+use super::ledger::Ledger;
 use super::pool::Pool;
 use super::port::{Opening, Port};
 use crate::cache::{Links, Medium, Outputs, Way};
 use crate::conduit::Conduit;
 use crate::frames::Frame;
-use crate::packet::envelope::Envelope;
-use crate::packet::tunnel::Wrapping;
-use crate::packet::{self, ETHERNET, Fragments, Header};
+use crate::packet::{self, ETHERNET};
 use crate::rings::Rings;
 
 /// Where a run came from.
@@ -27,6 +31,14 @@ pub struct Origin {
     pub own: bool,
 }
 
+impl Origin {
+    /// The port whose listeners get what is sent to `link`, if they have not had it on arrival.
+    pub fn listeners_of(self, link: LinkId, links: &Links) -> Option<PortId> {
+        link.port()
+            .filter(|port| (*port != self.port || self.tunnelled) && links.has_listeners(*port))
+    }
+}
+
 impl From<PortId> for Origin {
     fn from(port: PortId) -> Self {
         Self { port, tunnelled: false, own: false }
@@ -36,28 +48,26 @@ impl From<PortId> for Origin {
 #[derive(Debug)]
 pub struct Egress<R> {
     pub pool: Pool,
+    pub ledger: Ledger,
     pub ports: Vec<Port<R>>,
     pub conduit: Option<Conduit>,
+    pub builder: Builder,
     /// The ports with frames staged or in flight.
     busy: Vec<PortId>,
-    /// Holds a packet while frames are built from it.
+    /// Holds a frame of a run while others are built from it.
     scratch: Vec<u8>,
-    /// The next outer header's identification, and the step that keeps it apart from those of the
-    /// other workers.
-    tunnel_id: u16,
-    tunnel_id_step: u16,
 }
 
 impl<R: Rings> Egress<R> {
-    pub fn new(pool: Pool, ports: usize, counters: &Counters, rank: (usize, usize)) -> Self {
+    pub fn new(pool: Pool, ports: usize, ledger: Ledger, rank: (usize, usize)) -> Self {
         Self {
-            ports: (0..ports).map(|id| Port::closed(PortId(id as u16), counters.clone())).collect(),
-            conduit: None,
-            busy: Vec::with_capacity(ports),
-            scratch: Vec::with_capacity(pool.frames.capacity()),
-            tunnel_id: rank.0 as u16,
-            tunnel_id_step: rank.1.next_power_of_two() as u16,
             pool,
+            ledger,
+            ports: (0..ports).map(|id| Port::closed(PortId(id as u16))).collect(),
+            conduit: None,
+            builder: Builder::new(rank),
+            busy: Vec::with_capacity(ports),
+            scratch: Vec::with_capacity(LONGEST_FRAME),
         }
     }
 
@@ -66,18 +76,14 @@ impl<R: Rings> Egress<R> {
         self.ports[port.index()].configure(links);
     }
 
-    pub fn close(&mut self, port: PortId) -> Vec<R> {
-        self.ports[port.index()].close()
-    }
-
     /// A port to stage frames on, which the next flush will visit.
     #[inline]
-    fn outlet(&mut self, id: PortId) -> Option<(&mut Port<R>, &mut Pool)> {
+    pub fn outlet(&mut self, id: PortId) -> Option<(&mut Port<R>, &mut Pool, &mut Ledger)> {
         let port = self.ports.get_mut(id.index())?;
-        if !std::mem::replace(&mut port.listed, true) {
+        if !mem::replace(&mut port.listed, true) {
             self.busy.push(id);
         }
-        Some((port, &mut self.pool))
+        Some((port, &mut self.pool, &mut self.ledger))
     }
 
     /// Sends every frame of `run`, which came from `origin`, to every output. It consumes the frames.
@@ -88,17 +94,45 @@ impl<R: Rings> Egress<R> {
         let mut outputs = outputs.peekable();
         while let Some(link) = outputs.next() {
             match link.port().and_then(|port| self.outlet(port)) {
-                Some((port, pool)) if longest <= port.longest_plain() => {
+                Some((port, pool, ledger)) if longest <= port.longest_plain() => {
                     let parts = run.chunks(port.share());
-                    match outputs.peek() {
-                        Some(_) => parts.for_each(|part| port.send_copies(part, pool)),
-                        None => return parts.for_each(|part| port.send_originals(part, pool)),
+                    if outputs.peek().is_none() {
+                        return parts.for_each(|part| port.send_originals(part, pool, ledger));
                     }
+                    parts.for_each(|part| port.send_copies(part, pool, ledger));
                 }
-                _ => self.send_run((run, longest), link, origin, links),
+                _ => match links.boundary(link) {
+                    Some(edge) => self.send_within(edge, (run, longest), link, origin, links),
+                    None => self.send_run((run, longest), link, origin, links),
+                },
             }
         }
         self.pool.release(run);
+    }
+
+    /// Sends those of a run whose groups may cross the scope boundary that the link lies on.
+    #[inline(never)]
+    fn send_within(
+        &mut self,
+        (port, guard): (PortId, &Guard),
+        (mut run, longest): (&[Frame], usize),
+        link: LinkId,
+        origin: Origin,
+        links: &Links,
+    ) {
+        while let Some(first) = run.first() {
+            let mut group = |frame: &Frame| packet::group(self.pool.frames.head(*frame));
+            let known = group(first);
+            let bounded = guard.bounds(known);
+            let is_like = |other| other == known || guard.bounds(other) == bounded;
+            let (alike, rest) =
+                run.split_at(run.iter().map(group).take_while(|it| is_like(*it)).count());
+            match bounded {
+                true => self.lose_all(port, Counter::ScopeBoundary, alike),
+                false => self.send_run((alike, longest), link, origin, links),
+            }
+            run = rest;
+        }
     }
 
     /// Sends a run, whose longest frame is given, on a link that needs more than a copy.
@@ -110,154 +144,77 @@ impl<R: Rings> Egress<R> {
         origin: Origin,
         links: &Links,
     ) {
-        if let Some(port) = link.port().filter(|port| *port != origin.port || origin.tunnelled) {
-            self.deliver(run, port, links);
+        if let Some(port) = origin.listeners_of(link, links) {
+            self.deliver_all(run, port, links);
         }
         match (links.media().way(link), link.port()) {
-            (Some((port, Err(reason))), _) => {
-                return self.ports[port.index()].count(*reason, run.len());
-            }
+            (Some((port, Err(reason))), _) => return self.lose_all(*port, *reason, run),
             (Some((port, Ok(way))), _)
-                if longest - ETHERNET <= room(&self.ports[way.wire.index()], way) =>
+                if longest - ETHERNET <= self.ports[way.wire.index()].room(way)
+                    && longest - ETHERNET + way.envelope.len() <= self.pool.frames.capacity() =>
             {
                 return self.send_enveloped(run, *port, way);
             }
             (None, Some(port)) if links.media().medium(port) == Medium::Subnet => return,
-            (None, Some(port)) => match self.outlet(port) {
-                Some((port, _)) if port.longest() == 0 => {
-                    return port.count(Counter::PortDown, run.len());
+            (None, Some(id)) => match self.outlet(id) {
+                Some((port, ..)) if port.longest() == 0 => {
+                    return self.lose_all(id, Counter::PortDown, run);
                 }
-                Some((port, pool)) if longest <= port.longest() => {
-                    return run.chunks(port.share()).for_each(|part| port.send_copies(part, pool));
+                Some((port, pool, ledger)) if longest <= port.longest() => {
+                    let parts = run.chunks(port.share());
+                    return parts.for_each(|part| port.send_copies(part, pool, ledger));
                 }
                 _ => {}
             },
             _ => {}
         }
-        run.iter().for_each(|frame| self.rebuild(*frame, link, origin, links));
+        self.with_each(run, |egress, frame| egress.build(frame, link, origin, links));
     }
 
     fn send_enveloped(&mut self, run: &[Frame], port: PortId, way: &Way) {
-        let Some((wire, pool)) = self.outlet(way.wire) else { return };
+        let Some((wire, pool, ledger)) = self.outlet(way.wire) else { return };
         let (mut packets, mut bytes) = (0, 0);
         for part in run.chunks(wire.share()) {
-            let staged = wire.send_enveloped(part, &way.envelope, pool);
-            packets += staged.len();
-            bytes += staged.iter().map(|frame| frame.len as usize).sum::<usize>();
+            let staged = Frame::measure(wire.send_enveloped(part, &way.envelope, pool, ledger));
+            (packets, bytes) = (packets + staged.0, bytes + staged.1);
         }
-        self.count_carried(port, way, packets, bytes);
+        self.count_carried(port, way, (packets, bytes));
     }
 
-    /// Sends a frame's datagram in a frame or frames built for it.
-    fn rebuild(&mut self, frame: Frame, link: LinkId, origin: Origin, links: &Links) {
-        let (to, tunnel) = match (link.port(), links.adjacency(link).copied()) {
-            (Some(_), _) | (_, Some(Adjacency::Vxlan(_))) => {
-                ((link, packet::addressee(self.pool.frames.head(frame))), None)
+    /// Counts on a VLAN or a subnet what has been given to the wire under it.
+    pub fn count_carried(&self, port: PortId, way: &Way, (packets, bytes): (usize, usize)) {
+        if port != way.wire {
+            let tunnelled = if way.envelope.is_tunnel() { packets } else { 0 };
+            self.ledger.count(port, Counter::TxPackets, packets);
+            self.ledger.count(port, Counter::TxBytes, bytes);
+            self.ledger.count(port, Counter::Encapsulated, tunnelled);
+        }
+    }
+
+    /// Offers a run to this machine's programs on `port`.
+    #[inline(never)]
+    pub fn deliver_all(&mut self, run: &[Frame], port: PortId, links: &Links) {
+        for frame in run {
+            if links.listens(port, packet::group(self.pool.frames.head(*frame))) {
+                self.with_each(&[*frame], |egress, frame| egress.deliver(frame, port, links));
             }
-            (_, Some(Adjacency::Peer { port, mac })) => ((port.into(), mac), None),
-            (_, Some(Adjacency::Tunnel { port, mac, local, remote })) => {
-                // Such a datagram has been round a loop (RFC 2003, 3.2).
-                let inner = Header::peek(&self.pool.frames.head(frame)[ETHERNET..]);
-                let is_back = |source| source == remote || (!origin.own && links.is_local(source));
-                if inner.is_ok_and(|ip| is_back(ip.source())) {
-                    return self.ports[origin.port.index()].count(Counter::TunnelLoop, 1);
-                }
-                ((port.into(), mac), Some((Wrapping::IpInIp, local, remote)))
-            }
-            (_, Some(Adjacency::Register { port, mac, local, remote })) => {
-                ((port.into(), mac), Some((Wrapping::Register, local, remote)))
-            }
-            (None, None) => {
-                return self.ports[origin.port.index()].count(Counter::UnknownNextHop, 1);
-            }
-        };
-        let mut scratch = std::mem::take(&mut self.scratch);
-        scratch.clear();
-        scratch.extend(tunnel.map_or(&[][..], |(wrapping, ..)| wrapping.shim()));
-        scratch.extend(&self.pool.frames.packet(frame)[ETHERNET..]);
-        if let Some((wrapping, local, remote)) = tunnel {
-            self.tunnel_id = self.tunnel_id.wrapping_add(self.tunnel_id_step);
-            to.0.port().inspect(|port| self.ports[port.index()].count(Counter::Encapsulated, 1));
-            let header = wrapping.header(&scratch, self.tunnel_id, local, remote);
-            self.send(to, (&header, &scratch), links);
-        } else {
-            let header = Header::peek(&scratch).map_or(0, |ip| ip.len());
-            self.send(to, scratch.split_at(header), links);
+        }
+    }
+
+    /// Calls `act` with the bytes of each frame in `run`.
+    fn with_each(&mut self, run: &[Frame], mut act: impl FnMut(&mut Self, &[u8])) {
+        let mut scratch = mem::take(&mut self.scratch);
+        for frame in run {
+            scratch.clear();
+            scratch.extend_from_slice(self.pool.frames.packet(*frame));
+            act(self, &scratch);
         }
         self.scratch = scratch;
     }
 
-    /// Sends an IP packet to a station on a link.
-    fn send(&mut self, (link, to): (LinkId, Mac), packet: (&[u8], &[u8]), links: &Links) {
-        match (links.media().way(link), link.port()) {
-            (Some((port, Ok(way))), _) => self.send_by(*port, way, to, packet),
-            (Some((port, Err(reason))), _) => self.ports[port.index()].count(*reason, 1),
-            (None, Some(port)) if links.media().medium(port) == Medium::Subnet => {
-                let peers = links.media().towards(port, to);
-                self.ports[port.index()].count(Counter::UnknownNextHop, peers.is_empty().into());
-                peers.iter().for_each(|peer| self.send((*peer, to), packet, links));
-            }
-            (None, Some(wire)) => {
-                let envelope = Envelope::ethernet(self.ports[wire.index()].mac(), None);
-                let mtu = self.ports[wire.index()].longest().saturating_sub(ETHERNET);
-                self.send_by(wire, &Way { wire, mtu, envelope }, to, packet);
-            }
-            (None, None) => {}
-        }
-    }
-
-    /// Sends an IP packet out of `port`, in fragments if it must and may be.
-    fn send_by(&mut self, port: PortId, way: &Way, to: Mac, (header, payload): (&[u8], &[u8])) {
-        let Some((wire, pool)) = self.outlet(way.wire) else { return };
-        let (envelope, mtu) = (&way.envelope, room(wire, way));
-        let (mut packets, mut bytes) = (0, 0);
-        let mut emit = |header: &[u8], payload: &[u8]| {
-            let parts = [envelope.blank(), header, payload];
-            if wire.send_bytes(&parts, pool, |frame| envelope.seal(frame, to)) {
-                (packets, bytes) = (packets + 1, bytes + ETHERNET + header.len() + payload.len());
-            }
-        };
-        if mtu == 0 || header.len() + payload.len() <= mtu {
-            emit(header, payload);
-        } else {
-            let cut = Fragments::new(header, payload, mtu).map(|fragments| fragments.emit(emit));
-            self.ports[port.index()].count(cut.err().unwrap_or(Counter::Fragmented), 1);
-        }
-        self.count_carried(port, way, packets, bytes);
-    }
-
-    /// Counts on a VLAN or a subnet what has been given to the wire under it.
-    fn count_carried(&self, port: PortId, way: &Way, packets: usize, bytes: usize) {
-        if port != way.wire {
-            let port = &self.ports[port.index()];
-            port.count(Counter::TxPackets, packets);
-            port.count(Counter::TxBytes, bytes);
-            port.count(Counter::Encapsulated, if way.envelope.is_tunnel() { packets } else { 0 });
-        }
-    }
-
-    /// Gives the kernel those of `run` whose groups this machine's programs have joined on `port`.
-    #[inline(never)]
-    pub fn deliver(&mut self, run: &[Frame], port: PortId, links: &Links) {
-        let Some(state) = links.port(port).filter(|_| links.has_listeners(port)) else { return };
-        for frame in run {
-            let packet = &self.pool.frames.packet(*frame)[ETHERNET..];
-            let group = Header::peek(packet).map(|ip| ip.destination());
-            let Some(group) = group.ok().filter(|group| links.listens(port, *group)) else {
-                continue;
-            };
-            let deliver = |to: &Conduit| to.deliver(state.ifindex, Mac::of_group(group), packet);
-            let taken = self.conduit.as_ref().is_some_and(deliver);
-            let outcome = if taken { Counter::Delivered } else { Counter::NotDelivered };
-            self.ports[port.index()].count(outcome, 1);
-        }
-    }
-
-    /// Sends a frame that another worker has finished.
-    pub fn relay(&mut self, port: PortId, frame: &[u8]) {
-        if let Some((port, pool)) = self.outlet(port) {
-            port.send_bytes(&[frame], pool, |_| ());
-        }
+    /// Accounts for the loss of a run, or of one copy of it.
+    pub fn lose_all(&mut self, port: PortId, reason: Counter, run: &[Frame]) {
+        self.ledger.lose_all(port, reason, run, &mut self.pool.frames);
     }
 
     /// Sends all that is staged, and frees all that has been sent.
@@ -265,7 +222,7 @@ impl<R: Rings> Egress<R> {
     pub fn flush(&mut self) {
         self.busy.retain(|id| {
             let port = &mut self.ports[id.index()];
-            port.listed = port.flush(&mut self.pool);
+            port.listed = port.flush(&mut self.pool, &mut self.ledger);
             port.listed
         });
     }
@@ -274,9 +231,4 @@ impl<R: Rings> Egress<R> {
     pub fn is_sending(&self) -> bool {
         !self.busy.is_empty()
     }
-}
-
-/// The largest IP packet that may go by a way, and that fits a frame.
-fn room<R: Rings>(wire: &Port<R>, way: &Way) -> usize {
-    way.mtu.min(wire.longest_tagged().saturating_sub(way.envelope.len()))
 }

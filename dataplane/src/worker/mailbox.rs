@@ -19,7 +19,8 @@ const CHANGES: usize = 8192;
 /// The frames that other workers may have on their way to this one.
 const PARCELS: usize = 2048;
 const PARCELS_PER_STEP: usize = 256;
-pub const LONGEST_FRAME: usize = 4096;
+/// The longest frame that a worker takes or sends, from its Ethernet header on.
+pub const LONGEST_FRAME: usize = 16_384;
 
 /// What a worker is to do with a frame from another thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,7 +81,7 @@ impl Mailbox {
         }
     }
 
-    /// Queues copies of as many of `frames` as fit, and returns how many.
+    /// Queues copies of as many of the packets in `frames` as fit, and returns the frames in those.
     pub(super) fn send_parcels(
         &self,
         port: PortId,
@@ -88,10 +89,13 @@ impl Mailbox {
         memory: &mut Frames,
     ) -> usize {
         let mut sent = 0;
-        for (frame, mut wrapper) in frames.iter().zip(std::iter::from_fn(|| self.wrappers.pop())) {
+        for chain in Frame::chains(frames) {
+            let Some(mut wrapper) = self.wrappers.pop() else { break };
             wrapper.clear();
-            wrapper.extend_from_slice(memory.packet(*frame));
-            sent += usize::from(self.parcels.push((Errand::Send, port, wrapper)).is_ok());
+            chain.iter().for_each(|frame| wrapper.extend_from_slice(memory.packet(*frame)));
+            // There is a place for every wrapper.
+            let _ = self.parcels.push((Errand::Send, port, wrapper));
+            sent += chain.len();
         }
         self.wake();
         sent
@@ -120,13 +124,13 @@ impl Mailbox {
 
     /// Gives some waiting frames to `send`, and returns how many.
     #[inline]
-    pub(super) fn take_parcels(&self, mut send: impl FnMut(Errand, PortId, &[u8])) -> usize {
+    pub(super) fn take_parcels(&self, mut send: impl FnMut(Errand, PortId, &mut [u8])) -> usize {
         let mut taken = 0;
         while taken < PARCELS_PER_STEP
             && !self.parcels.is_empty()
-            && let Some((errand, port, wrapper)) = self.parcels.pop()
+            && let Some((errand, port, mut wrapper)) = self.parcels.pop()
         {
-            send(errand, port, &wrapper);
+            send(errand, port, &mut wrapper);
             // There is a place for every wrapper.
             let _ = self.wrappers.push(wrapper);
             taken += 1;

@@ -1,28 +1,36 @@
 //! A worker: one thread's table, frames and rings.
 //!
 //! Each [`step`](Worker::step) applies waiting changes, and then takes a batch from every queue
-//! through `batch` (check, rewrite, look up), `egress` (replicate) and `port` (transmit). Nothing on
-//! that path allocates, locks or logs. Every frame is always in one place: the pool, a batch, a
-//! port's staged frames, or a ring.
+//! through `batch` (check, rewrite, look up), `egress` (replicate) and `port` (transmit). What is not
+//! a plain datagram goes through `single` and `building` instead. Both paths account for packets in
+//! the `ledger`, and nothing on them allocates, locks or logs. Every frame is always in one place:
+//! the pool, a batch, a port's staged frames, or a ring.
 
 mod batch;
+mod building;
 mod egress;
 mod in_memory;
+mod ledger;
 mod mailbox;
 mod pool;
 mod port;
+mod queue;
 mod reassembly;
+mod sampler;
 mod signals;
+mod single;
 #[cfg(test)]
 mod tests;
-mod unwrapping;
+mod tracing;
 mod upward;
 mod wait;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::time::Duration;
 
 use pith_ipc::PortId;
+use pith_ipc::counters::Counter;
 
 use self::batch::Batch;
 use self::egress::Egress;
@@ -32,13 +40,15 @@ pub(crate) use self::mailbox::{Errand, LONGEST_FRAME};
 use self::pool::Pool;
 pub use self::port::Opening;
 use self::reassembly::Reassembly;
+use self::upward::Reporter;
 pub use self::upward::Upward;
 pub(crate) use self::wait::{Job, serve};
 use crate::cache::{Change, Table};
 use crate::conduit::Conduit;
 use crate::frames::{Frame, Frames};
+use crate::packet::ETHERNET;
 use crate::rings::Rings;
-use crate::settings::MAX_BATCH;
+use crate::settings::{MAX_BATCH, Poll};
 
 /// The changes applied between two batches: few enough that the rings do not fill meanwhile.
 const CHANGES_PER_STEP: usize = 256;
@@ -71,7 +81,13 @@ pub struct Worker<R> {
     batch_size: usize,
     reassembly: Reassembly,
     mailbox: Arc<Mailbox>,
-    upward: Upward,
+    reporter: Reporter,
+    /// Where a single frame is put together, and a datagram out of a fragmented tunnel packet.
+    arrived: Box<[u8]>,
+    reassembled: Box<[u8]>,
+    poll: Poll,
+    /// The time that it has spent on frames.
+    busy: Duration,
     /// Each receive queue's port, and its place among that port's.
     queues: Vec<(PortId, usize)>,
 }
@@ -82,12 +98,16 @@ impl<R: Rings> Worker<R> {
         let Parts { rank, ports, batch, table, frames, mailbox, upward } = parts;
         Self {
             table,
-            reassembly: Reassembly::new(frames.capacity(), upward.counters.clone()),
-            egress: Egress::new(Pool::new(frames), ports, &upward.counters, rank),
+            reassembly: Reassembly::new(LONGEST_FRAME - ETHERNET),
+            egress: Egress::new(Pool::new(frames), ports, upward.ledger, rank),
             batch: Box::default(),
             batch_size: batch.clamp(1, MAX_BATCH),
             mailbox,
-            upward,
+            reporter: upward.reporter,
+            arrived: vec![0; LONGEST_FRAME].into(),
+            reassembled: vec![0; LONGEST_FRAME].into(),
+            poll: Poll::default(),
+            busy: Duration::ZERO,
             queues: Vec::new(),
         }
     }
@@ -98,11 +118,39 @@ impl<R: Rings> Worker<R> {
         self.egress.open(port, opening, self.table.links());
     }
 
+    /// Lets an open port send a packet in a chain of up to `frames` frames. Until then it may not.
+    pub fn allow_chains(&mut self, port: PortId, frames: usize) {
+        self.egress.ports[port.index()].allow_chains(frames, &self.egress.pool);
+        self.egress.ports[port.index()].configure(self.table.links());
+    }
+
     /// Stops serving a port. The frames on its rings stay there until they are given to
     /// [`reclaim`](Self::reclaim).
     pub fn close(&mut self, port: PortId) -> Vec<R> {
         self.queues.retain(|queue| queue.0 != port);
-        self.egress.close(port)
+        self.egress.ports[port.index()].close()
+    }
+
+    /// Sets a port's counters to zero, so that its number can be used again.
+    pub fn reset_counters(&mut self, port: PortId) {
+        self.egress.ledger.counters.reset(port);
+    }
+
+    /// Sets the most frames that it takes from a ring at once.
+    pub fn set_batch(&mut self, batch: usize) {
+        self.batch_size = batch.clamp(1, MAX_BATCH);
+    }
+
+    /// Sets how its thread waits for frames.
+    pub fn set_poll(&mut self, poll: Poll) {
+        self.poll = poll;
+    }
+
+    /// Moves to a table that has had every change sent so far, and returns the old one.
+    pub fn replace_table(&mut self, table: Table) -> Table {
+        while self.apply_changes() > 0 {}
+        self.egress.ports.iter_mut().for_each(|port| port.configure(table.links()));
+        std::mem::replace(&mut self.table, table)
     }
 
     /// Gives it a way to this machine's programs.
@@ -135,6 +183,9 @@ impl<R: Rings> Worker<R> {
     /// Does one round of all that waits, and returns the number of frames that came.
     pub fn step(&mut self) -> usize {
         self.apply_changes();
+        if self.egress.ledger.tracing.feed.is_stale() {
+            self.egress.ledger.tracing.refresh(&self.table);
+        }
         let mut frames = if self.mailbox.has_parcels() { self.run_errands() } else { 0 };
         for index in 0..self.queues.len() {
             let (port, place) = self.queues[index];
@@ -144,23 +195,40 @@ impl<R: Rings> Worker<R> {
         frames
     }
 
-    fn apply_changes(&mut self) {
-        for change in std::iter::from_fn(|| self.mailbox.take_change()).take(CHANGES_PER_STEP) {
+    /// Applies some of the changes that wait, and returns how many.
+    fn apply_changes(&mut self) -> usize {
+        let mut applied = 0;
+        while applied < CHANGES_PER_STEP
+            && let Some(change) = self.mailbox.take_change()
+        {
             if let Change::Links(links) = &change {
                 self.egress.ports.iter_mut().for_each(|port| port.configure(links));
             }
             self.table.apply(change);
+            applied += 1;
         }
+        applied
     }
 
     fn serve_queue(&mut self, port: PortId, place: usize) -> usize {
         let queue = &mut self.egress.ports[port.index()].queues[place];
-        let count = queue.receive(&mut self.batch.frames[..self.batch_size]);
+        let mut count = queue.receive(&mut self.batch.frames[..self.batch_size]);
         if count == 0 {
             queue.refill(&mut self.egress.pool);
             return 0;
         }
-        self.forward_batch(port, count);
+        let (packets, bytes) = Frame::measure(&self.batch.frames[..count]);
+        // The whole batch goes one way, so that order is kept.
+        if packets < count
+            || (self.egress.ledger.tracing.feed.is_armed() && self.is_traced(port, count))
+        {
+            count = self.forward_singly((port, place), count);
+        } else {
+            self.egress.ledger.count(port, Counter::RxPackets, packets);
+            self.egress.ledger.count(port, Counter::RxBytes, bytes);
+            self.forward_batch(port, count);
+        }
+        self.reporter.announce();
         self.egress.flush();
         let queue = &mut self.egress.ports[port.index()].queues[place];
         queue.refill(&mut self.egress.pool);
@@ -170,8 +238,10 @@ impl<R: Rings> Worker<R> {
 
     /// Does what depends on time. Call it ten times a second.
     pub fn tick(&mut self) {
-        self.reassembly.tick();
-        self.upward.signals.tick();
+        self.egress.ledger.tick(self.busy);
+        self.egress.ledger.tracing.refresh(&self.table);
+        self.reassembly.tick(&mut self.egress.ledger);
+        self.reporter.signals.tick();
         self.egress.ports.iter_mut().flat_map(|port| &mut port.queues).for_each(|q| q.rings.tick());
     }
 }

@@ -1,7 +1,5 @@
 //! A worker's free frames. The last one freed is the first one taken, being likeliest in cache.
 
-use pith_ipc::counters::Counter;
-
 use crate::frames::{Frame, Frames};
 use crate::rings::Rings;
 
@@ -29,17 +27,6 @@ impl Pool {
         let top = self.available;
         self.available = top.saturating_sub(count);
         (&self.stack[self.available..top], &mut self.frames)
-    }
-
-    /// Takes a frame, and fills it with `bytes`.
-    pub fn hold(&mut self, bytes: &[u8]) -> Result<Frame, Counter> {
-        if bytes.len() > self.frames.capacity() {
-            return Err(Counter::FrameTooLong);
-        }
-        let (&[blank], memory) = self.take(1) else { return Err(Counter::NoFreeFrame) };
-        let frame = Frame { len: bytes.len() as u32, ..blank };
-        memory.packet(frame).copy_from_slice(bytes);
-        Ok(frame)
     }
 
     #[inline]

@@ -1,16 +1,20 @@
 //! One port, as one worker sees it: its receive queues and its way out.
 //!
 //! A port may hold only its share of the worker's frames, staged or on its transmit ring. So one
-//! that is slow, stuck or down drops its own copies and takes nothing from the others.
+//! that is slow, stuck or down drops its own copies and takes nothing from the others. A packet that
+//! needs a chain of frames is staged whole or not at all, and the ring takes all that is staged or
+//! none of it, so no chain is ever split.
 
 use std::sync::Arc;
 
-use pith_ipc::counters::{Counter, Counters};
+use pith_ipc::counters::Counter;
 use pith_ipc::{Mac, PortId};
 
-use super::Mailbox;
+use super::ledger::Ledger;
 use super::pool::Pool;
-use crate::cache::{Links, Medium};
+use super::queue::Queue;
+use super::{LONGEST_FRAME, Mailbox};
+use crate::cache::{Links, Medium, Way};
 use crate::frames::{Frame, Frames};
 use crate::packet::envelope::{Envelope, TAG};
 use crate::packet::{self, ETHERNET};
@@ -34,33 +38,8 @@ pub struct Opening<R> {
 }
 
 #[derive(Debug)]
-pub struct Queue<R> {
-    pub rings: R,
-    /// The frames on the fill and receive rings.
-    offered: usize,
-    share: usize,
-}
-
-impl<R: Rings> Queue<R> {
-    #[inline]
-    pub fn receive(&mut self, frames: &mut [Frame]) -> usize {
-        let count = self.rings.receive(frames);
-        self.offered = self.offered.saturating_sub(count);
-        count
-    }
-
-    #[inline]
-    pub fn refill(&mut self, pool: &mut Pool) {
-        if self.offered < self.share {
-            self.offered += pool.lend(&mut self.rings, self.share - self.offered);
-        }
-    }
-}
-
-#[derive(Debug)]
 pub struct Port<R> {
     id: PortId,
-    counters: Counters,
     pub queues: Vec<Queue<R>>,
     owner: Option<Arc<Mailbox>>,
     mac: Mac,
@@ -68,7 +47,8 @@ pub struct Port<R> {
     longest: usize,
     /// The same, but zero too where an output needs more than a copy on this port's ring.
     longest_plain: usize,
-    frame_capacity: usize,
+    /// The longest frame that the ring takes, whatever the MTU.
+    capacity: usize,
     /// A slot for each frame of the port's share, of which the first `staged` wait for a flush.
     stage: Box<[Frame]>,
     staged: usize,
@@ -79,16 +59,15 @@ pub struct Port<R> {
 }
 
 impl<R: Rings> Port<R> {
-    pub fn closed(id: PortId, counters: Counters) -> Self {
+    pub fn closed(id: PortId) -> Self {
         Self {
             id,
-            counters,
             queues: Vec::new(),
             owner: None,
             mac: Mac::default(),
             longest: 0,
             longest_plain: 0,
-            frame_capacity: 0,
+            capacity: 0,
             stage: Box::default(),
             staged: 0,
             in_flight: 0,
@@ -97,31 +76,37 @@ impl<R: Rings> Port<R> {
     }
 
     pub fn open(&mut self, opening: Opening<R>, pool: &mut Pool) {
-        let Opening { queues, owner, rx_share: share, tx_share } = opening;
-        self.queues = queues.into_iter().map(|rings| Queue { rings, offered: 0, share }).collect();
-        self.queues.iter_mut().for_each(|queue| queue.refill(pool));
+        let Opening { queues, owner, rx_share, tx_share } = opening;
+        self.queues = queues.into_iter().map(|rings| Queue::new(rings, rx_share, pool)).collect();
         self.owner = owner;
-        self.frame_capacity = pool.frames.capacity();
         self.stage = vec![Frame::default(); tx_share.max(1)].into();
+        self.allow_chains(1, pool);
+    }
+
+    /// Lets a packet take up to `frames` frames, from the next [`configure`](Self::configure) on.
+    pub fn allow_chains(&mut self, frames: usize, pool: &Pool) {
+        let frames = frames.max(1).min(self.share());
+        self.capacity = LONGEST_FRAME.min(frames * pool.frames.capacity());
     }
 
     /// Gives up the rings. Nothing is staged, because every step ends with a flush.
     pub fn close(&mut self) -> Vec<R> {
-        let closed = Self { listed: self.listed, ..Self::closed(self.id, self.counters.clone()) };
+        let closed = Self { listed: self.listed, ..Self::closed(self.id) };
         std::mem::replace(self, closed).queues.into_iter().map(|queue| queue.rings).collect()
     }
 
     pub fn configure(&mut self, links: &Links) {
         let state = links.port(self.id).filter(|state| state.up);
         self.mac = state.map_or(self.mac, |state| state.mac);
-        self.longest = state.map_or(0, |up| self.frame_capacity.min(ETHERNET + up.mtu as usize));
-        let is_plain =
-            links.media().medium(self.id) == Medium::Wire && !links.has_listeners(self.id);
+        self.longest = state.map_or(0, |up| self.capacity.min(ETHERNET + up.mtu as usize));
+        let is_plain = links.media().medium(self.id) == Medium::Wire
+            && !links.has_listeners(self.id)
+            && links.boundary(self.id.into()).is_none();
         self.longest_plain = if is_plain { self.longest } else { 0 };
     }
 
     pub fn offered(&self) -> usize {
-        self.queues.iter().map(|queue| queue.offered).sum()
+        self.queues.iter().map(Queue::offered).sum()
     }
 
     pub fn mac(&self) -> Mac {
@@ -147,55 +132,73 @@ impl<R: Rings> Port<R> {
     }
 
     /// The longest frame that may leave with a tag, which the MTU does not count.
-    pub fn longest_tagged(&self) -> usize {
-        if self.longest == 0 { 0 } else { self.frame_capacity.min(self.longest + TAG) }
+    fn longest_tagged(&self) -> usize {
+        if self.longest == 0 { 0 } else { self.capacity.min(self.longest + TAG) }
     }
 
-    #[inline]
-    pub fn count(&self, counter: Counter, amount: usize) {
-        self.counters.add(self.id, counter, amount as u64);
+    /// The largest IP packet that may go by a way over this port.
+    pub fn room(&self, way: &Way) -> usize {
+        way.mtu.min(self.longest_tagged().saturating_sub(way.envelope.len()))
     }
 
-    /// How many of `wanted` frames can be staged. The rest are counted as dropped.
+    /// How many of `wanted` frames can be staged.
     #[inline]
-    fn admit(&mut self, wanted: usize, pool: &mut Pool) -> usize {
+    fn admit(&mut self, wanted: usize, pool: &mut Pool, ledger: &mut Ledger) -> usize {
         let room = |port: &Self| port.stage.len() - port.staged - port.in_flight;
         if room(self) >= wanted {
             return wanted;
         }
         // A ring that was stuck at the last flush is not kicked again for every frame.
         if self.staged > 0 {
-            self.flush(pool);
+            self.flush(pool, ledger);
         } else if let Some(Queue { rings, .. }) = self.queues.first_mut() {
             self.in_flight = self.in_flight.saturating_sub(pool.collect(rings));
         }
-        let admitted = room(self).min(wanted);
-        self.count(Counter::TxRingFull, wanted - admitted);
-        admitted
+        room(self).min(wanted)
+    }
+
+    /// Stages what `make` makes of as many of `run` as there is room for, and returns those. It is
+    /// given the memory, as many blank frames, and the slots in which to list them.
+    #[inline]
+    fn stage_from<'a>(
+        &mut self,
+        run: &'a [Frame],
+        pool: &mut Pool,
+        ledger: &mut Ledger,
+        make: impl FnOnce(&mut Frames, &[Frame], &mut [Frame]),
+    ) -> &'a [Frame] {
+        let admitted = self.admit(run.len(), pool, ledger);
+        let (blanks, memory) = pool.take(admitted);
+        let made = blanks.len();
+        make(memory, blanks, &mut self.stage[self.staged..]);
+        self.staged += made;
+        if made < run.len() {
+            ledger.lose_all(self.id, Counter::NoFreeFrame, &run[made..admitted], memory);
+            ledger.lose_all(self.id, Counter::TxRingFull, &run[admitted..], memory);
+        }
+        if self.staged >= EAGER_FLUSH {
+            self.flush(pool, ledger);
+        }
+        &run[..made]
     }
 
     /// Stages a copy of each frame in `run`.
     #[inline]
-    pub fn send_copies(&mut self, run: &[Frame], pool: &mut Pool) {
-        let admitted = self.admit(run.len(), pool);
-        let (blanks, memory) = pool.take(admitted);
-        copy_all(memory, run, blanks, &mut self.stage[self.staged..], self.mac);
-        self.staged += blanks.len();
-        if blanks.len() < admitted {
-            self.count(Counter::NoFreeFrame, admitted - blanks.len());
-        }
-        if self.staged >= EAGER_FLUSH {
-            self.flush(pool);
-        }
+    pub fn send_copies(&mut self, run: &[Frame], pool: &mut Pool, ledger: &mut Ledger) {
+        let mac = self.mac;
+        self.stage_from(run, pool, ledger, |memory, blanks, stage| {
+            copy_all(memory, run, blanks, stage, mac);
+        });
     }
 
     /// Stages the frames of `run` themselves, or frees them.
     #[inline]
-    pub fn send_originals(&mut self, run: &[Frame], pool: &mut Pool) {
-        let (admitted, dropped) = run.split_at(self.admit(run.len(), pool));
+    pub fn send_originals(&mut self, run: &[Frame], pool: &mut Pool, ledger: &mut Ledger) {
+        let (admitted, dropped) = run.split_at(self.admit(run.len(), pool, ledger));
         stamp_all(&mut pool.frames, admitted, &mut self.stage[self.staged..], self.mac);
         self.staged += admitted.len();
         if !dropped.is_empty() {
+            ledger.lose_all(self.id, Counter::TxRingFull, dropped, &mut pool.frames);
             pool.release(dropped);
         }
     }
@@ -206,81 +209,74 @@ impl<R: Rings> Port<R> {
         run: &'a [Frame],
         envelope: &Envelope,
         pool: &mut Pool,
+        ledger: &mut Ledger,
     ) -> &'a [Frame] {
-        let admitted = self.admit(run.len(), pool);
-        let (blanks, memory) = pool.take(admitted);
-        for ((slot, blank), frame) in self.stage[self.staged..].iter_mut().zip(blanks).zip(run) {
-            let to = packet::addressee(memory.head(*frame));
-            *slot = memory.copy_behind(*frame, ETHERNET, *blank, envelope.len());
-            envelope.seal(memory.packet(*slot), to);
-        }
-        let staged = blanks.len();
-        self.staged += staged;
-        self.count(Counter::NoFreeFrame, admitted - staged);
-        if self.staged >= EAGER_FLUSH {
-            self.flush(pool);
-        }
-        &run[..staged]
+        self.stage_from(run, pool, ledger, |memory, blanks, stage| {
+            for ((slot, blank), frame) in stage.iter_mut().zip(blanks).zip(run) {
+                let to = packet::addressee(memory.head(*frame));
+                *slot = memory.copy_behind(*frame, ETHERNET, *blank, envelope.len());
+                envelope.seal(memory.packet(*slot), to);
+            }
+        })
     }
 
-    /// Stages a frame made of `parts`, once `finish` has seen it, and says whether it could.
+    /// Stages a packet made of `parts`, in a chain of frames if it is long. The caller accounts for
+    /// a failure.
     pub fn send_bytes(
         &mut self,
         parts: &[&[u8]],
         pool: &mut Pool,
-        finish: impl FnOnce(&mut [u8]),
-    ) -> bool {
-        let len: usize = parts.iter().map(|part| part.len()).sum();
-        if len > self.longest_tagged() {
-            self.count(if self.longest == 0 { Counter::PortDown } else { Counter::TooBig }, 1);
-            return false;
+        ledger: &mut Ledger,
+    ) -> Result<(), Counter> {
+        let length: usize = parts.iter().map(|part| part.len()).sum();
+        if length > self.longest_tagged() {
+            return Err(if self.longest == 0 { Counter::PortDown } else { Counter::TooBig });
         }
-        if self.admit(1, pool) == 0 {
-            return false;
+        let needed = pool.frames.needed_for(length);
+        if self.admit(needed, pool, ledger) < needed {
+            return Err(Counter::TxRingFull);
         }
-        let (&[blank], memory) = pool.take(1) else {
-            self.count(Counter::NoFreeFrame, 1);
-            return false;
-        };
-        let (buffer, mut written) = (memory.buffer(blank), 0);
-        for part in parts {
-            buffer[written..][..part.len()].copy_from_slice(part);
-            written += part.len();
+        if pool.available() < needed {
+            return Err(Counter::NoFreeFrame);
         }
-        finish(&mut buffer[..len]);
-        self.stage[self.staged] = Frame { index: blank.index, len: len as u32 };
-        self.staged += 1;
-        true
+        let (blanks, memory) = pool.take(needed);
+        let chain = &mut self.stage[self.staged..][..needed];
+        chain.copy_from_slice(blanks);
+        memory.scatter(parts, chain);
+        self.staged += needed;
+        // A trace tells whether the owner had room, which only a flush shows.
+        if self.owner.is_some() && ledger.tracing.is_active() {
+            self.flush(pool, ledger);
+        }
+        Ok(())
     }
 
     /// Sends what is staged, frees what has been sent, and says whether frames are still out.
-    pub fn flush(&mut self, pool: &mut Pool) -> bool {
-        let staged = &self.stage[..std::mem::take(&mut self.staged)];
-        let count = |counter, amount: usize| self.counters.add(self.id, counter, amount as u64);
-        if let Some(owner) = &self.owner {
-            let handed = owner.send_parcels(self.id, staged, &mut pool.frames);
-            count(Counter::HandedOff, handed);
-            count(Counter::HandOffFull, staged.len() - handed);
-            pool.release(staged);
-            return false;
-        }
+    pub fn flush(&mut self, pool: &mut Pool, ledger: &mut Ledger) -> bool {
+        let (id, staged) = (self.id, &self.stage[..std::mem::take(&mut self.staged)]);
         let Some(Queue { rings, .. }) = self.queues.first_mut() else {
-            count(Counter::PortDown, staged.len());
+            let (handed, reason) = match &self.owner {
+                Some(to) => (to.send_parcels(id, staged, &mut pool.frames), Counter::HandOffFull),
+                None => (0, Counter::PortDown),
+            };
+            ledger.count(id, Counter::HandedOff, Frame::measure(&staged[..handed]).0);
+            ledger.lose_all(id, reason, &staged[handed..], &mut pool.frames);
             pool.release(staged);
             return false;
         };
         if !staged.is_empty() {
             let (sent, dropped) = staged.split_at(rings.transmit(staged));
-            count(Counter::TxPackets, sent.len());
-            count(Counter::TxBytes, sent.iter().map(|frame| frame.len).sum::<u32>() as usize);
+            let (packets, bytes) = Frame::measure(sent);
+            ledger.count(id, Counter::TxPackets, packets);
+            ledger.count(id, Counter::TxBytes, bytes);
             self.in_flight += sent.len();
             if !dropped.is_empty() {
-                count(Counter::TxRingFull, dropped.len());
+                ledger.lose_all(id, Counter::TxRingFull, dropped, &mut pool.frames);
                 pool.release(dropped);
             }
         }
         if self.in_flight > 0 {
-            count(Counter::TxRefused, rings.kick());
+            ledger.count(id, Counter::TxRefused, rings.kick());
             self.in_flight = self.in_flight.saturating_sub(pool.collect(rings));
         }
         self.in_flight > 0

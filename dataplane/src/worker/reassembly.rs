@@ -10,9 +10,10 @@ use std::net::Ipv4Addr;
 use std::ops::Range;
 
 use pith_ipc::PortId;
-use pith_ipc::counters::{Counter, Counters};
+use pith_ipc::counters::Counter;
 
-use crate::packet::Header;
+use super::ledger::Ledger;
+use crate::packet::{Flow, Header};
 
 /// A packet's fragments are sent back to back, so even many senders have few incomplete at once.
 const PLACES: usize = 64;
@@ -26,7 +27,8 @@ type PacketId = (Ipv4Addr, Ipv4Addr, u8, u16);
 #[derive(Debug)]
 struct Incomplete {
     id: PacketId,
-    port: PortId,
+    /// Where its first fragment arrived, and the datagram that began there.
+    origin: (PortId, Flow),
     ticks_left: u8,
     /// The payload's length, once the last fragment has told it.
     length: Option<usize>,
@@ -63,26 +65,26 @@ pub struct Reassembly {
     /// Oldest first.
     incomplete: Vec<Incomplete>,
     spare: Vec<Storage>,
-    counters: Counters,
 }
 
 impl Reassembly {
     /// Makes room for payloads of up to `longest` bytes.
-    pub fn new(longest: usize, counters: Counters) -> Self {
+    pub fn new(longest: usize) -> Self {
         let storage = |_| Storage {
             bytes: vec![0; longest].into(),
             filled: vec![false; longest.div_ceil(BLOCK)].into(),
         };
         let spare = (0..PLACES).map(storage).collect();
-        Self { incomplete: Vec::with_capacity(PLACES), spare, counters }
+        Self { incomplete: Vec::with_capacity(PLACES), spare }
     }
 
     /// Takes a fragment, and returns the whole payload if it was the last one missing.
     pub fn add(
         &mut self,
-        port: PortId,
+        origin: (PortId, Flow),
         header: &Header,
         payload: &[u8],
+        ledger: &mut Ledger,
     ) -> Result<Option<&[u8]>, Counter> {
         let last = !header.more_fragments();
         if payload.is_empty() || !(last || payload.len().is_multiple_of(BLOCK)) {
@@ -90,7 +92,12 @@ impl Reassembly {
         }
         let id = (header.source(), header.destination(), header.protocol(), header.id());
         let known = self.incomplete.iter().rposition(|packet| packet.id == id);
-        let place = if header.offset() == 0 { self.begin(id, port, known) } else { known };
+        let is_first = header.offset() == 0;
+        let displaced = known.or((self.incomplete.len() == PLACES).then_some(0));
+        if let Some(place) = displaced.filter(|_| is_first) {
+            self.abandon(place, Counter::ReassemblyFailed, ledger);
+        }
+        let place = if is_first { self.begin(id, origin) } else { known };
         let place = place.ok_or(Counter::ReassemblyFailed)?;
         let packet = &mut self.incomplete[place];
         let added = packet.add(header.offset()..header.offset() + payload.len(), last, payload);
@@ -100,34 +107,32 @@ impl Reassembly {
         }
         self.spare.push(self.incomplete.remove(place).storage);
         added.ok_or(Counter::ReassemblyFailed)?;
-        self.counters.add(port, Counter::Reassembled, 1);
+        ledger.count(origin.0, Counter::Reassembled, 1);
         Ok(self.spare.last().map(|storage| &storage.bytes[..length]))
     }
 
-    /// Makes a place for a packet, out of its `namesake`'s if there is one.
-    fn begin(&mut self, id: PacketId, port: PortId, namesake: Option<usize>) -> Option<usize> {
-        if let Some(place) = namesake.or((self.incomplete.len() == PLACES).then_some(0)) {
-            self.abandon(place, Counter::ReassemblyFailed);
-        }
+    /// Gives a packet a place.
+    fn begin(&mut self, id: PacketId, origin: (PortId, Flow)) -> Option<usize> {
         let mut storage = self.spare.pop()?;
         storage.filled.fill(false);
         let (ticks_left, length) = (LIFETIME_TICKS, None);
-        let packet = Incomplete { id, port, ticks_left, length, received: 0, extent: 0, storage };
+        let packet = Incomplete { id, origin, ticks_left, length, received: 0, extent: 0, storage };
         self.incomplete.push(packet);
         Some(self.incomplete.len() - 1)
     }
 
-    fn abandon(&mut self, place: usize, reason: Counter) {
-        let packet = self.incomplete.remove(place);
-        self.counters.add(packet.port, reason, 1);
-        self.spare.push(packet.storage);
+    fn abandon(&mut self, place: usize, reason: Counter, ledger: &mut Ledger) {
+        let Incomplete { origin: (port, flow), received, storage, .. } =
+            self.incomplete.remove(place);
+        ledger.lose(port, reason, flow, (1, received));
+        self.spare.push(storage);
     }
 
     /// Ages every packet by a tenth of a second.
-    pub fn tick(&mut self) {
+    pub fn tick(&mut self, ledger: &mut Ledger) {
         self.incomplete.iter_mut().for_each(|packet| packet.ticks_left -= 1);
         while self.incomplete.first().is_some_and(|oldest| oldest.ticks_left == 0) {
-            self.abandon(0, Counter::ReassemblyTimeout);
+            self.abandon(0, Counter::ReassemblyTimeout, ledger);
         }
     }
 }

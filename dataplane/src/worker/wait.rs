@@ -21,10 +21,11 @@ const STEPS_PER_CHECK: u32 = 16;
 /// Something that the manager wants done between two steps.
 pub type Job<R> = Box<dyn FnOnce(&mut Worker<R>) + Send>;
 
-/// Runs a worker until `jobs` has no sender.
+/// Runs a worker, at first in this `mode`, until `jobs` has no sender.
 pub fn serve<R: Rings>(worker: &mut Worker<R>, mode: Poll, jobs: &Receiver<Job<R>>) {
+    worker.set_poll(mode);
     let mut last_frame = Instant::now();
-    let mut next_tick = last_frame;
+    let (mut next_tick, mut round_began) = (last_frame, last_frame);
     // Whether the last frames came so soon after those before that spinning would have met them.
     let mut loaded = false;
     loop {
@@ -33,7 +34,9 @@ pub fn serve<R: Rings>(worker: &mut Worker<R>, mode: Poll, jobs: &Receiver<Job<R
         if steps > 0 {
             loaded = steps > 1 || now - last_frame < SPIN;
             last_frame = now;
+            worker.busy += now - round_began;
         }
+        round_began = now;
         match jobs.try_recv() {
             Ok(job) => job(worker),
             Err(TryRecvError::Empty) => {}
@@ -45,7 +48,7 @@ pub fn serve<R: Rings>(worker: &mut Worker<R>, mode: Poll, jobs: &Receiver<Job<R
             next_tick = now + TICK;
         }
         let quiet = now - last_frame;
-        let spin = match mode {
+        let spin = match worker.poll {
             Poll::Busy => true,
             Poll::Adaptive => loaded && quiet < SPIN,
             Poll::Sleep => false,
@@ -56,6 +59,7 @@ pub fn serve<R: Rings>(worker: &mut Worker<R>, mode: Poll, jobs: &Receiver<Job<R
             // Nothing announces a finished transmission, so look again, ever less often.
             let limit = if worker.egress.is_sending() { quiet } else { TICK };
             sleep(worker, limit.min(next_tick - now));
+            round_began = Instant::now();
         }
     }
 }

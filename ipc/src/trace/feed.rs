@@ -105,6 +105,11 @@ impl Feed {
             .any(|filter| filter.port.is_none_or(|it| it == port) && filter.covers(source, group))
     }
 
+    /// Whether such a datagram is wanted on any port.
+    pub fn covers(&self, source: Ipv4Addr, group: Ipv4Addr) -> bool {
+        self.outlets.iter().filter_map(Outlet::filter).any(|filter| filter.covers(source, group))
+    }
+
     /// The most bytes that are wanted of a frame.
     pub fn snap(&self) -> usize {
         let filters = self.outlets.iter().filter_map(Outlet::filter);

@@ -115,7 +115,7 @@ fn what_is_held_is_bounded_and_expires() {
 
 #[test]
 fn each_fault_in_a_tunnel_has_its_counter() {
-    let (inner, huge) = (datagram(972), datagram(3000));
+    let (inner, huge) = (datagram(972), datagram(20_000));
     let igmp = framed(
         NEXT_HOP,
         NEXT_HOP,
@@ -128,7 +128,10 @@ fn each_fault_in_a_tunnel_has_its_counter() {
             vec![piece(&inner, 1, 0..8), piece(&inner, 1, 800..1000), piece(&huge, 1, 1000..1008)],
             Counter::ReassemblyFailed,
         ),
-        (vec![piece(&huge, 1, 0..1400), piece(&huge, 1, 1400..2800)], Counter::ReassemblyFailed),
+        (
+            vec![piece(&huge, 1, 0..1400), piece(&huge, 1, 16_000..17_400)],
+            Counter::ReassemblyFailed,
+        ),
         (vec![piece(&inner, 1, 0..401)], Counter::Malformed),
         (vec![whole(&inner[..100])], Counter::Malformed),
         (vec![whole(&igmp)], Counter::Malformed),
