@@ -90,8 +90,9 @@ impl Pim {
     pub(super) fn release(&mut self, channel: Channel, state: &mut State) {
         for index in 0..state.interfaces.len() {
             let Interface { port, is_charged, assert, .. } = state.interfaces[index];
-            let has_part =
-                state.is_asked(port) || assert.is_some() || state.rpt.overriding.is_some();
+            let has_part = state.is_asked(port)
+                || assert.is_some()
+                || state.rpt.overriding.or(state.wary).is_some();
             if is_charged && !has_part {
                 state.interfaces[index].is_charged = false;
                 let share = self.shares.entry(port).or_default();

@@ -78,14 +78,16 @@ impl Pim {
                 Outcome::Win => self.assert(cx.now, channel, &mut state, port, about.source),
                 Outcome::Forget => {
                     state.on_mut(port).assert = None;
-                    state.wary = cx.now + self.timers.assert_time;
+                    if !channel.is_shared() && self.view(channel, &state).is_wanted_by_group(port) {
+                        state.wary = Some(cx.now + self.timers.assert_time);
+                    }
                 }
                 Outcome::Lose => {
                     let is_first = state.on(port).assert.is_none() && !channel.is_shared();
                     let upstream = state.route.port == Some(port) && state.upstream.is_some();
                     state.spt |= is_first && upstream;
                     if state.on(port).lost_to().is_none() {
-                        state.props_winner = cx.now < state.wary;
+                        state.props_winner = state.wary.is_some_and(|until| cx.now < until);
                     }
                     let expires = cx.now + self.timers.assert_time;
                     state.on_mut(port).assert = Some(Assert::Loser { winner: theirs, expires });
@@ -116,6 +118,7 @@ impl Pim {
 
     /// Runs the Assert Timers, and ends the Asserts that have lost their reason.
     pub(super) fn review_asserts(&mut self, now: Time, channel: Channel, state: &mut State) {
+        state.wary.take_if(|until| *until <= now);
         for index in 0..state.interfaces.len() {
             let (view, interface) = (self.view(channel, state), state.interfaces[index]);
             let port = interface.port;

@@ -46,6 +46,7 @@ enum Fact {
     Spt,
     RegisterStopped,
     RptPruned,
+    Wary,
     PropsWinner,
 }
 
@@ -76,6 +77,7 @@ impl State {
             self.spt.then_some(Fact::Spt),
             self.register.is_stopped().then_some(Fact::RegisterStopped),
             self.rpt.pruned.then_some(Fact::RptPruned),
+            self.wary.map(|_| Fact::Wary),
             self.props_winner.then_some(Fact::PropsWinner),
         ];
         let facts = Vec::from_iter(interfaces.chain(leaves).chain(own).flatten());
@@ -143,6 +145,7 @@ impl Pim {
                     state.register = Register::Prune(now + wait);
                 }
                 Fact::RptPruned => state.rpt = Rpt { pruned: true, ..Rpt::default() },
+                Fact::Wary => state.wary = Some(now + timers.assert_time),
                 Fact::PropsWinner => state.props_winner = true,
             }
         }

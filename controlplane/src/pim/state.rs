@@ -35,8 +35,9 @@ pub struct State {
     pub register: Register,
     pub rpt: Rpt,
     /// Until when losing an Assert again shows that the winner's reason to forward was our own
-    /// join: it gave up soon after we had lost and pruned.
-    pub wary: Time,
+    /// join: it gave up soon after we had lost and pruned. A loser on the shared tree has no other
+    /// (S,G) state in between, so this alone keeps it.
+    pub wary: Option<Time>,
     /// So we stay joined although we have lost.
     pub props_winner: bool,
 }
@@ -217,6 +218,7 @@ impl State {
             && self.upstream.is_none()
             && self.keepalive.is_none()
             && self.rpt.overriding.is_none()
+            && self.wary.is_none()
     }
 
     /// Whether a router on a port has joined or pruned.
@@ -257,6 +259,7 @@ impl State {
             self.upstream.map(|upstream| upstream.due),
             self.keepalive.map(|keepalive| keepalive.sample),
             self.rpt.overriding,
+            self.wary,
             register,
         ];
         let interfaces = self.interfaces.iter().map(Interface::deadline);

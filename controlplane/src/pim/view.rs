@@ -101,7 +101,7 @@ impl View<'_> {
     }
 
     /// inherited_olist(S,G,rpt), but for (S,G) asserts.
-    fn is_wanted_by_group(self, port: PortId) -> bool {
+    pub fn is_wanted_by_group(self, port: PortId) -> bool {
         let pruned = self.own.on(port).prune.is_some_and(|it| it.pending == crate::Time::NEVER);
         let joined = self.shared.on(port).join.is_some() && !pruned;
         ((joined || self.includes_by_group(port)) && !self.star().lost_assert(port))
@@ -133,9 +133,12 @@ impl View<'_> {
         self.any(Self::immediate_olist)
             || self.own.register == Register::Join
             || (self.own.keepalive.is_some() && self.any(Self::inherited_olist))
-            || (self.own.keepalive.is_some()
-                && self.own.props_winner
-                && self.any(Self::is_wanted_by_group))
+            || (self.own.keepalive.is_some() && self.is_propping())
+    }
+
+    /// Whether we keep taking a source that we may not forward, for the sake of the Assert's winner.
+    fn is_propping(self) -> bool {
+        self.own.props_winner && self.any(Self::is_wanted_by_group)
     }
 
     /// The router that has won this channel's Assert on a port.
@@ -183,7 +186,7 @@ impl View<'_> {
             self.pim.circuit(port).is_none() && self.could_assert(port) && !stands
         };
         let apart = apart && !self.shared.route.port.is_some_and(is_contested);
-        self.star().join_desired() && (apart || !self.any(Self::rpt_olist))
+        self.star().join_desired() && (apart || !(self.any(Self::rpt_olist) || self.is_propping()))
     }
 
     /// Whether a datagram on RPF_interface(S) would set the SPTbit (4.2.2). The last condition is
