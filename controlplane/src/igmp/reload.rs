@@ -33,6 +33,9 @@ impl Link {
             return;
         }
         let old = std::mem::replace(&mut self.rules, rules);
+        if self.querier.other().is_some_and(|(it, _)| !self.rules.policy.neighbors.permits(it)) {
+            self.stand(now);
+        }
         let variables = self.querier.configured();
         self.querier.reconfigure(now, self.rules.version, &self.rules.settings);
         self.designation.reconfigure(now, &self.querier);

@@ -12,7 +12,7 @@ use crate::cache::Hop;
 use crate::cbt::Context;
 use crate::journal::Record;
 use crate::network::Neighbor;
-use crate::{Time, cbt};
+use crate::{Time, bfd, bootstrap, border, cbt, igmp, pim};
 
 /// The first byte of a record's key and of its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr)]
@@ -21,6 +21,11 @@ enum Part {
     Links = 0,
     Subnets = 1,
     Cbt = 2,
+    Bfd = 3,
+    Igmp = 4,
+    Bootstrap = 5,
+    Border = 6,
+    Pim = 7,
 }
 
 /// What a predecessor left, until the kernel's state is known.
@@ -29,6 +34,11 @@ pub(super) struct Inheritance {
     links: Vec<(LinkId, Hop)>,
     subnets: Vec<(Neighbor, Ipv4Addr)>,
     cbt: Vec<cbt::Memory>,
+    bfd: Vec<bfd::Memory>,
+    igmp: Vec<igmp::Memory>,
+    bootstrap: Vec<bootstrap::Memory>,
+    border: Vec<border::Memory>,
+    pim: Vec<pim::Memory>,
     /// How many memories that is.
     size: usize,
 }
@@ -44,6 +54,11 @@ impl Inheritance {
             Part::Links => push(&mut self.links, bytes),
             Part::Subnets => push(&mut self.subnets, bytes),
             Part::Cbt => push(&mut self.cbt, bytes),
+            Part::Bfd => push(&mut self.bfd, bytes),
+            Part::Igmp => push(&mut self.igmp, bytes),
+            Part::Bootstrap => push(&mut self.bootstrap, bytes),
+            Part::Border => push(&mut self.border, bytes),
+            Part::Pim => push(&mut self.pim, bytes),
         }
     }
 }
@@ -73,7 +88,12 @@ impl Router {
     pub fn poll_record(&mut self) -> Option<Record> {
         record(Part::Links, self.cache.poll_memory())
             .or_else(|| record(Part::Subnets, self.network.subnets.poll_memory()))
+            .or_else(|| record(Part::Bfd, self.bfd.poll_memory()))
+            .or_else(|| record(Part::Igmp, self.igmp.poll_memory()))
+            .or_else(|| record(Part::Bootstrap, self.bootstrap.as_mut()?.poll_memory()))
+            .or_else(|| record(Part::Border, self.border.poll_memory()))
             .or_else(|| record(Part::Cbt, self.cbt.poll_memory()))
+            .or_else(|| record(Part::Pim, self.pim.poll_memory()))
     }
 
     /// Numbers the peers and tunnels as they were, before any entry names one.
@@ -92,12 +112,27 @@ impl Router {
     /// lacks entries by which the workers still forward, so it cannot wait for later turns.
     pub(super) fn recover_protocols(&mut self, now: Time) {
         let Some(inheritance) = self.inheritance.take() else { return };
+        self.bfd.recover(now, inheritance.bfd);
+        // The protocols had drawn the consequences of these failures already.
+        while let Some(event) = self.bfd.poll_event() {
+            if let bfd::Event::Failed(neighbor) = event {
+                self.network.set_failed(neighbor, true);
+            }
+        }
+        self.igmp.recover(now, inheritance.igmp);
         for port in (0..).map(PortId).take(self.settings.interfaces.len()) {
             self.follow_querier(port);
         }
+        if let Some(bootstrap) = &mut self.bootstrap {
+            bootstrap.recover(now, &self.network, inheritance.bootstrap);
+        }
+        self.cbt.set_learned_cores(Context { now, network: &self.network }, self.learned_cores());
+        self.border.recover(now, inheritance.border);
+        self.refresh_footing(now);
+        self.follow_routes(now);
         let cx = Context { now, network: &self.network };
-        self.cbt.set_learned_cores(cx, self.learned_cores());
         self.cbt.recover(cx, inheritance.cbt);
+        self.pim.recover(cx, inheritance.pim);
         self.refresh_cores(now);
         // Each round does hundreds of memories, so the bound only guards against spinning.
         for _ in 0..inheritance.size + 1 {

@@ -16,7 +16,7 @@ use crate::bootstrap::Bootstrap;
 use crate::cache::Hop;
 use crate::cbt::Context;
 use crate::cbt::scope::Groups;
-use crate::network::Change;
+use crate::network::{Change, Neighbor};
 use crate::policy::Policy;
 use crate::settings::{Interface, Routing, Settings};
 
@@ -54,6 +54,10 @@ impl Router {
             let all: BTreeSet<Groups> = routes.chain(self.cache.groups()).collect();
             all.into_iter().for_each(|groups| self.refresh(now, groups));
         }
+        if old.igmp.ssm_range != settings.igmp.ssm_range {
+            let groups = self.cache.groups().into_iter().filter_map(Groups::single);
+            groups.for_each(|group| self.import(now, group));
+        }
         // That the addresses have changed has the cores, RPs and border looked over again.
         let addresses = Change::LocalAddresses(self.network.local_addresses().clone());
         self.handle_changes(now, returning.into_iter().chain([addresses]));
@@ -72,7 +76,10 @@ impl Router {
             }
         }
         for &port in &gone {
+            self.bfd.retire(now, port);
+            self.border.retire(port);
             self.cbt.retire(Context { now, network: &self.network }, port);
+            self.pim.retire(port);
         }
         if !gone.is_empty() {
             self.queue_packets(now);
@@ -82,9 +89,15 @@ impl Router {
     }
 
     fn reconfigure_protocols(&mut self, now: Time, settings: &Settings, policy: &Policy) {
+        self.bfd.reconfigure(now, settings, policy);
+        self.igmp.reconfigure(now, settings, policy);
         match (&mut self.bootstrap, &settings.cbt.bootstrap) {
-            (Some(_), Some(_)) | (None, None) => {}
-            (None, Some(config)) => self.bootstrap = Some(Bootstrap::new(config, self.rng.u64(..))),
+            (None, None) => {}
+            (Some(bootstrap), Some(config)) => bootstrap.reconfigure(now, &self.network, config),
+            (None, Some(config)) => {
+                let bootstrap = self.bootstrap.insert(Bootstrap::new(config, self.rng.u64(..)));
+                bootstrap.recover(now, &self.network, Vec::new());
+            }
             (Some(bootstrap), None) => {
                 bootstrap.shutdown(now);
                 self.send_bootstrap(now);
@@ -92,7 +105,16 @@ impl Router {
             }
         }
         let cx = Context { now, network: &self.network };
+        self.border.reconfigure(now, settings, policy);
         self.cbt.reconfigure(cx, settings, policy, self.learned_cores());
+        self.pim.reconfigure(cx, settings, policy);
+        // BFD may have been turned on.
+        for port in self.cbt.ports() {
+            let neighbors = self.cbt.neighbors(now, port, "").into_iter();
+            for address in neighbors.filter(|it| !it.version_mismatch).map(|it| it.address) {
+                self.bfd.watch(now, Neighbor { port, address });
+            }
+        }
     }
 
     pub(super) fn learned_cores(&self) -> BTreeMap<Ipv4Net, Rendezvous> {

@@ -75,6 +75,11 @@ impl Plan {
                 sim.check_delivery(&self.senders, group)?;
                 sim.check_first_datagrams(&quiet, group)?;
             }
+            storm::restart_in_calm(sim, rng, |sim| {
+                PIM_GROUPS
+                    .into_iter()
+                    .try_for_each(|group| sim.check_delivery(&self.senders, group))
+            })?;
         }
         sim.stop_streams();
         leave_all(sim, rng, &PIM_GROUPS)?;
