@@ -7,9 +7,11 @@
 //! ```
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::process::Command;
 use std::time::Instant;
+
+use pith_ipc::session::Client;
 
 use crate::support::*;
 
@@ -171,13 +173,7 @@ fn the_supervisor_takes_its_planes_with_it(net: &Net) -> Result<()> {
 
 fn what_cannot_start_says_why(net: &Net) -> Result<()> {
     let Star { node, config, .. } = Star::new(net)?;
-    let refusal = |command: &mut Command, words: &[&str]| {
-        let mut process = node.spawn(command)?;
-        ensure!(process.wait()?.code() == Some(1), "{command:?} did not fail");
-        let log = process.log();
-        ensure!(words.iter().all(|word| log.contains(word)), "{command:?} said: {log}");
-        Ok(())
-    };
+    let refusal = |command: &mut Command, words: &[&str]| assert_refused(&node, command, words);
     let mut router = config.clone().write()?;
     let file = router.config().to_owned();
     let without = |capabilities: &str, command: &str| {
@@ -187,7 +183,7 @@ fn what_cannot_start_says_why(net: &Net) -> Result<()> {
             .arg(&file);
         setpriv
     };
-    refusal(&mut without("-all", "controlplane"), &["CAP_NET_RAW", "CAP_NET_ADMIN"])?;
+    refusal(&mut without("-all", "controlplane"), &["CAP_NET_RAW", "CAP_NET_ADMIN", "allowed no"])?;
     refusal(&mut without("-all", "dataplane"), &["CAP_BPF"])?;
     refusal(&mut without("-net_admin", "run"), &["CAP_NET_ADMIN", "could not start"])?;
     node.check(&mut without("-all", "check"))?;
@@ -199,6 +195,13 @@ fn what_cannot_start_says_why(net: &Net) -> Result<()> {
     let socket = fs::metadata(router.run_dir().join("controlplane.sock"))?;
     assert_eq!(socket.permissions().mode() & 0o777, 0o600);
     router.stop()?;
+
+    let mut data = router.spawn("dataplane")?;
+    let client = wait_for("the data plane", || Ok(Some(Client::connect(router.run_dir())?)))?;
+    // The word after the magic number.
+    client.shared.region.file().write_all_at(&[0xff], 8)?;
+    refusal(&mut router.command("controlplane"), &["layout"])?;
+    data.stop()?;
     refusal(&mut config.worker("cpu = 1000").write()?.command("run"), &["1000", "could not start"])
 }
 

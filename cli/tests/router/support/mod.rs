@@ -1,6 +1,8 @@
 //! What the scenarios share: the lab with their variant's settings, topologies, and traffic.
 
+mod messages;
 mod pim;
+mod processes;
 mod state;
 mod topologies;
 mod traffic;
@@ -14,8 +16,10 @@ use pith_bench::lab::Lab;
 pub use pith_bench::lab::{Interface, Node, Router, RouterConfig, Signal, wait_for, wait_until};
 pub use serde_json::json;
 
-pub use pim::{CHANNEL, rp, speak_pim};
-pub use state::{State, signal};
+pub use messages::Speaker;
+pub use pim::{CHANNEL, PROMPT_HELLOS, rp, speak_pim};
+pub use processes::{assert_refused, process_status, reload, replace, signal, signal_process};
+pub use state::State;
 pub use topologies::{Chain, Diamond, Star};
 pub use traffic::{Flow, Member, PORT, assert_no_data, exchange};
 

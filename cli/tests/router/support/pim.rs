@@ -7,6 +7,8 @@ use socket2::{Domain, Socket, Type};
 use super::{Interface, Ipv4Addr, Member, Net, Node, PORT, Result, RouterConfig};
 
 pub const CHANNEL: Ipv4Addr = Ipv4Addr::new(232, 1, 1, 1);
+/// So that routers which start one after the other soon know each other.
+pub const PROMPT_HELLOS: &str = "pim.timers.triggered_hello_delay = '100ms'";
 
 impl Net {
     /// A router with PIM on every interface. PIM's timers are long, so that nothing passes thanks

@@ -1,10 +1,9 @@
 //! Questions to a running router.
 
 use anyhow::{Context, Result, bail};
-use nix::unistd::Pid;
 use serde_json::Value;
 
-use super::{Router, Signal, json, wait_for, wait_until};
+use super::{Router, json, wait_for, wait_until};
 
 /// What the scenarios ask of `pith show`.
 pub trait State {
@@ -59,11 +58,4 @@ impl State for Router {
         let count = all["dataplane"]["total"][name].as_u64().or(all["controlplane"][name].as_u64());
         count.with_context(|| format!("there is no counter {name}"))
     }
-}
-
-/// Signals one plane of a supervised router, and returns its process.
-pub fn signal(router: &Router, plane: &str, signal: Signal) -> Result<u32> {
-    let pid = router.plane_pid(plane)?;
-    nix::sys::signal::kill(Pid::from_raw(pid.try_into()?), signal)?;
-    Ok(pid)
 }
