@@ -79,7 +79,7 @@ fn routing_messages_from_hosts_or_from_afar_change_nothing(net: &Net) -> Result<
     neighbor.join(GROUP, core)?;
     neighbor.report([GROUP])?;
     router.wait_for_count("cbt_off_link", 1)?;
-    router.wait_for_count("igmp_off_link", 1)?;
+    router.wait_for_count("igmp_off_link_source", 1)?;
 
     // The same message is good from the link.
     neighbor.address = h2.address;

@@ -193,7 +193,7 @@ impl Daemon {
         match source {
             Source::Stop if self.stopping_since.is_none() => self.stop(now),
             Source::Session if self.session.as_ref().is_some_and(|it| !it.is_connected()) => {
-                self.detach("the data plane has gone")?;
+                self.detach("the data plane has ended the session")?;
             }
             Source::Stop | Source::Session => {}
             Source::Mail => return self.read_mail(now),
@@ -295,17 +295,17 @@ impl Daemon {
 
     /// Returns when to go on.
     fn write_updates(&mut self, now: Time) -> Time {
+        if !self.knows_network {
+            return Time::NEVER;
+        }
         let next = || self.router.poll_update();
-        let flow = match &mut self.session {
-            _ if !self.knows_network => Flow::Done,
-            Some(session) => session.send(UPDATES_PER_TURN, next, &mut self.tally),
+        let live = self.session.as_mut().and_then(|session| Some((session.beat(now)?, session)));
+        let Some((next_beat, session)) = live else {
             // The next session begins with everything.
-            None => {
-                std::iter::from_fn(next).nth(UPDATES_PER_TURN).map_or(Flow::Done, |_| Flow::More)
-            }
+            return std::iter::from_fn(next).nth(UPDATES_PER_TURN).map_or(Time::NEVER, |_| now);
         };
-        match flow {
-            Flow::Done => Time::NEVER,
+        match session.send(UPDATES_PER_TURN, next, &mut self.tally) {
+            Flow::Done => next_beat,
             Flow::More => now,
             Flow::Blocked => now + BACK_PRESSURE,
         }

@@ -58,7 +58,7 @@ impl ControlPlane {
     /// Prepares one that is to end when `stop` is readable.
     pub fn start(setup: Setup, stop: BorrowedFd<'_>) -> Result<Self, Error> {
         privileges::acquire()?;
-        let lock = Lock::take(&setup.settings.run_dir, "controlplane")?;
+        let lock = Lock::inherit(&setup.settings.run_dir, "controlplane")?;
         Ok(Self { daemon: Daemon::new(setup, stop)?, lock })
     }
 

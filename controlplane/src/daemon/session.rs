@@ -11,7 +11,7 @@ use mio::Registry;
 use mio::unix::SourceFd;
 use pith_ipc::channel::{ChannelError, FrameReceiver, SignalReceiver, UpdateSender};
 use pith_ipc::ring::RingError;
-use pith_ipc::session::{Client, SessionError};
+use pith_ipc::session::{Client, HEARTBEAT, SessionError};
 use pith_ipc::{LinkId, Meter, Signal, Update};
 
 use super::event::Event;
@@ -20,7 +20,7 @@ use super::source::{Share, Source};
 use super::translation::Translation;
 use super::{Error, ip};
 use crate::settings::Interface;
-use crate::{Packet, Tally};
+use crate::{Packet, Tally, Time};
 
 /// The least and the most time between attempts to connect. They slow down as the wait grows.
 const RECONNECT_INTERVALS: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(50)];
@@ -70,6 +70,7 @@ pub struct Session {
     held: VecDeque<Update>,
     /// Whether a ring has been found damaged, so that only a new session can be trusted.
     broken: bool,
+    next_beat: Time,
 }
 
 impl Session {
@@ -91,6 +92,7 @@ impl Session {
             translation,
             held: VecDeque::new(),
             broken: false,
+            next_beat: Time::ZERO,
         })
     }
 
@@ -117,6 +119,15 @@ impl Session {
     /// Whether the data plane is still there. This asks the kernel.
     pub fn is_connected(&self) -> bool {
         self.client.is_connected()
+    }
+
+    /// Tells the data plane, if it is time to, that we are at work. Returns when to do so again, or
+    /// `None` if it has cut us off: then no update may be written.
+    pub fn beat(&mut self, now: Time) -> Option<Time> {
+        if now >= self.next_beat {
+            self.next_beat = self.client.beat().then_some(now + HEARTBEAT / 2)?;
+        }
+        Some(self.next_beat)
     }
 
     /// Whether a ring has been found damaged.

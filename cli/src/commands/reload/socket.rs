@@ -81,8 +81,8 @@ impl Socket {
     /// Becomes the one such process of `run_dir`.
     pub fn bind(run_dir: &Path, part: Part) -> Result<Self, SessionError> {
         let lock = match part {
-            Part::Supervisor => Lock::take(run_dir, part.command()),
-            _ => Lock::take(run_dir, name(part)),
+            Part::Supervisor => Lock::inherit(run_dir, part.command()),
+            _ => Lock::inherit(run_dir, name(part)),
         };
         let lock = lock.map_err(|error| match error {
             SessionError::AlreadyRunning(_, dir) => {

@@ -25,7 +25,7 @@ impl Speaker {
     /// One IGMPv3 report that joins these groups.
     pub fn report(&self, groups: impl IntoIterator<Item = Ipv4Addr>) -> Result<()> {
         let join = |group| Record { kind: RecordKind::ToExclude, group, sources: Vec::new() };
-        let report = Message::ReportV3(groups.into_iter().map(join).collect());
+        let report = Message::V3Report(groups.into_iter().map(join).collect());
         self.send(IpNumber::IGMP, report.destination(), &report.encode())
     }
 
