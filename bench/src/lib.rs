@@ -1,6 +1,7 @@
-//! The namespace lab, packet generator, checking receiver and benchmarks.
+//! The namespace lab, packet generator, checking receiver, benchmarks and soak test.
 
 pub mod benchmarks;
 pub mod lab;
+pub mod soak;
 pub mod traffic;
 mod xdp;

@@ -102,6 +102,11 @@ impl Router {
         self.process.as_mut().context("the router has not been started")
     }
 
+    /// The number of that process.
+    pub fn supervisor_pid(&self) -> Result<u32> {
+        self.process.as_ref().map(Process::pid).context("the router has not been started")
+    }
+
     /// The process of the `"dataplane"` or `"controlplane"` that `pith run` now supervises.
     pub fn plane_pid(&self, plane: &str) -> Result<u32> {
         let children = self.process.as_ref().context("the router is not running")?.children()?;
