@@ -5,12 +5,9 @@
 //!          guest
 //! ```
 
-use std::path::Path;
-use std::process::Command;
-
 use pith_bench::lab::{Lan, wait_within};
 
-use crate::frr::guest::{Frr, PATIENCE, SCRIPT};
+use crate::guest::{Guest, PATIENCE};
 use crate::support::*;
 
 scenarios! {
@@ -54,19 +51,14 @@ fn a_tree_grows_across_a_vlan(net: &Net) -> Result<()> {
 
 /// The guest has the kernel's 802.1Q. It pings both routers, and then runs pith between its VLANs.
 fn the_kernels_own_vlans_are_routed_one_to_another(net: &Net) -> Result<()> {
-    if !Frr::is_available()? {
+    if !Guest::is_available()? {
         return Ok(());
     }
     let ([r1, r2], hosts, trunk) = build(net)?;
     let group = GROUP.to_string();
     let _r1 = on_vlan(net, &r1, 10, 1).static_route(&group, "to-h1", &["vlan"]).start()?;
     let _r2 = on_vlan(net, &r2, 20, 1).static_route(&group, "vlan", &["to-h2"]).start()?;
-    // The guest has a /tmp of its own, and the binary may be in ours.
-    let folder = Path::new(PITH).parent().context("the binary is in no folder")?.display();
-    trunk.switch.sh(&format!(
-        "mount --bind '{folder}' /mnt; ip tuntap add guest mode tap
-         ip link set guest up master $(basename $(readlink /sys/class/net/to-r1/master))"
-    ))?;
+    trunk.switch.sh("ip tuntap add guest mode tap; ip link set guest up master br0")?;
     let script = format!(
         r#"set -e; ip link set eth0 up
         for tag in 10 20; do
@@ -76,12 +68,9 @@ fn the_kernels_own_vlans_are_routed_one_to_another(net: &Net) -> Result<()> {
         done
         echo "interface = [{{ name = 'v10' }}, {{ name = 'v20' }}]
               static_route = [{{ group = '{GROUP}', from = 'v10', to = ['v20'] }}]" >/run/pith.toml
-        /mnt/pith run -c /run/pith.toml"#
+        '{PITH}' run -c /run/pith.toml"#
     );
-    let path = net.dir().join("guest.sh");
-    std::fs::write(&path, script)?;
-    let mut command = Command::new(SCRIPT);
-    let mut guest = trunk.switch.spawn(command.env("TMPDIR", net.dir()).arg(&path).arg("guest"))?;
+    let mut guest = trunk.switch.spawn(Guest::command(net, &script)?.arg("guest"))?;
     wait_within(PATIENCE, "pith to open the guest's trunk", || {
         assert!(guest.status()?.is_none(), "the guest has stopped: {}", guest.log());
         Ok(guest.log().contains("eth0: open in").then_some(()))

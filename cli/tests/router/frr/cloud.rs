@@ -3,6 +3,7 @@
 
 use super::guest::Frr;
 use crate::cloud::{FULL, PIM, Sites};
+use crate::guest::Guest;
 use crate::support::*;
 
 scenarios! {
@@ -10,7 +11,7 @@ scenarios! {
 }
 
 fn frr_is_a_peer(net: &Net) -> Result<()> {
-    if !Frr::is_available()? {
+    if !Guest::is_available()? {
         return Ok(());
     }
     let sites = Sites::<3>::new(net)?;

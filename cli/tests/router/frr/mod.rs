@@ -12,7 +12,7 @@
 //! ```
 
 mod cloud;
-pub mod guest;
+mod guest;
 
 use std::collections::BTreeSet;
 use std::process::Command;
@@ -21,6 +21,7 @@ use pith_bench::lab::{DEADLINE, Tap, wait_within};
 use serde_json::Value;
 
 use self::guest::Frr;
+use crate::guest::Guest;
 use crate::support::*;
 
 scenarios! {
@@ -54,7 +55,7 @@ struct Network<'a> {
 }
 
 fn pith_interoperates(net: &Net) -> Result<()> {
-    if !Frr::is_available()? {
+    if !Guest::is_available()? {
         return Ok(());
     }
     let mut it = Network::new(net)?;
