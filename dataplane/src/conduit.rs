@@ -15,6 +15,7 @@ use pith_ipc::channel::Bell;
 use pith_ipc::{Mac, PortId};
 
 use crate::packet::{ETHERNET, ETHERTYPE_IPV4};
+use crate::privileges::drop_capabilities;
 use crate::worker::{Errand, LONGEST_FRAME, Mailbox};
 
 /// A worker's end of the tap, which does not block.
@@ -42,7 +43,10 @@ impl Reader {
         let stop = Bell::new()?;
         let stopped = stop.clone();
         let thread = thread::Builder::new().name("pith-conduit".into());
-        let thread = thread.spawn(move || _ = relay(&conduit.0, &worker, &stopped))?;
+        let thread = thread.spawn(move || match drop_capabilities() {
+            Ok(()) => _ = relay(&conduit.0, &worker, &stopped),
+            Err(error) => log::error!("this machine's programs cannot send multicast: {error}"),
+        })?;
         Ok(Self { stop, thread: Some(thread) })
     }
 }

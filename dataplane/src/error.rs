@@ -7,7 +7,7 @@ use pith_ipc::session::SessionError;
 
 use crate::SettingsError;
 
-/// What stops the whole data plane. A fault of one port only closes that port.
+/// What stops the whole data plane, or a change of its settings. A fault of one port only closes that port.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// The settings are invalid.
@@ -51,6 +51,18 @@ pub enum Error {
         /// The limit.
         allowed: u64,
     },
+    /// The frames of all the workers are more than may be locked.
+    #[error(
+        "the workers need {needed} KiB of locked memory, and {allowed} KiB is allowed: grant \
+         CAP_IPC_LOCK, raise `ulimit -l` (LimitMEMLOCK= in a systemd unit), or lower rx_ring and \
+         tx_ring"
+    )]
+    MemoryLimit {
+        /// The size of their frames.
+        needed: u64,
+        /// The limit.
+        allowed: u64,
+    },
     /// A worker's huge pages are not reserved.
     #[error(
         "the worker on CPU {cpu} needs {pages} free huge pages of 2 MiB: raise the sysctl \
@@ -73,6 +85,15 @@ pub enum Error {
     /// A worker's thread has ended.
     #[error("the worker on CPU {0} has stopped")]
     WorkerStopped(usize),
+    /// New settings change these keys, which a running data plane cannot follow.
+    #[error("a change of {} needs a restart", .0.join(", "))]
+    NeedsRestart(Vec<&'static str>),
+    /// New settings add ports that cannot be opened without harm to the others.
+    #[error("the new interfaces need a restart: {0}")]
+    NoRoom(String),
+    /// The data plane has ended.
+    #[error("the data plane has stopped")]
+    Stopped,
     /// The system refused something else.
     #[error("cannot {0}: {1}")]
     System(&'static str, io::Error),

@@ -1,5 +1,6 @@
 //! What the operator may choose about the data plane, and the checks on it that need no privilege.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
@@ -175,9 +176,51 @@ impl Settings {
         Ok(())
     }
 
-    pub(crate) fn max_entries(&self) -> usize {
-        self.max_groups + ROOT_ENTRIES
+    /// The keys whose values in `new` a running data plane cannot take.
+    pub fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
+        let mut keys = Vec::new();
+        keys.extend((self.run_dir != new.run_dir).then_some("run_dir"));
+        keys.extend((self.offload != new.offload).then_some("offload"));
+        let (old, new) = (self.workers_or(0), new.workers_or(0));
+        if old.len() == new.len() {
+            let pairs = old.iter().zip(successors(&old, new));
+            keys.extend(pairs.flat_map(|(old, new)| old.needs_restart(&new)));
+        } else {
+            keys.push("workers_dir");
+        }
+        keys.sort_unstable();
+        keys.dedup();
+        keys
     }
+
+    /// The workers, or if there are none, one on `cpu`.
+    pub(crate) fn workers_or(&self, cpu: usize) -> Vec<WorkerSettings> {
+        if self.workers.is_empty() { vec![WorkerSettings::new(cpu)] } else { self.workers.clone() }
+    }
+
+    /// The control plane lets all ports together have a sixteenth more groups than any one.
+    pub(crate) fn max_entries(&self) -> usize {
+        self.max_groups + self.max_groups / 16 + ROOT_ENTRIES
+    }
+}
+
+/// Puts `new` in the order of the workers of `old` that they continue. A worker is known first by
+/// what it cannot change, and then by its CPU.
+pub(crate) fn successors(
+    old: &[WorkerSettings],
+    mut new: Vec<WorkerSettings>,
+) -> Vec<WorkerSettings> {
+    let mut found = vec![None; old.len()];
+    for (same_rings, same_cpu) in [(true, true), (true, false), (false, true), (false, false)] {
+        for (old, found) in old.iter().zip(&mut found).filter(|(_, found)| found.is_none()) {
+            let continues = |new: &WorkerSettings| {
+                (!same_rings || old.needs_restart(new).is_empty())
+                    && (!same_cpu || old.cpu == new.cpu)
+            };
+            *found = new.iter().position(continues).map(|place| new.remove(place));
+        }
+    }
+    found.into_iter().flatten().collect()
 }
 
 impl WorkerSettings {
@@ -196,6 +239,20 @@ impl WorkerSettings {
             huge_pages: false,
             zero_copy: ZeroCopy::default(),
         }
+    }
+
+    fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
+        let queues = |worker: &Self| BTreeSet::from_iter(worker.queues.clone());
+        let changes = [
+            ("queues", queues(self) != queues(new)),
+            ("rx_ring", self.rx_ring != new.rx_ring),
+            ("tx_ring", self.tx_ring != new.tx_ring),
+            ("frames", self.frames != new.frames),
+            ("frame_size", self.frame_size != new.frame_size),
+            ("huge_pages", self.huge_pages != new.huge_pages),
+            ("zero_copy", self.zero_copy != new.zero_copy),
+        ];
+        changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key).collect()
     }
 
     fn check_claims(&self, earlier: &[Self]) -> Result<(), Fault> {
@@ -274,5 +331,24 @@ mod tests {
         refused(|worker| worker.frame_size = 9000, "frame_size", "found 9000");
         refused(|worker| worker.frames = Some(6207), "frames", "at least 6208, found 6207");
         assert_eq!(with_second_worker(|worker| worker.frames = Some(6208)), Ok(()));
+    }
+
+    #[test]
+    fn only_what_cannot_change_live_needs_a_restart() {
+        let worker =
+            |cpu, queue| WorkerSettings { queues: vec![queue], ..WorkerSettings::new(cpu) };
+        let with = |workers| Settings { workers, ..Settings::default() };
+        let old = with(vec![worker(0, 0), worker(1, 1)]);
+        let tuned = WorkerSettings { batch: 8, poll: Poll::Busy, busy_poll: true, ..worker(0, 1) };
+        let moved = Settings { max_groups: 9, ..with(vec![tuned, worker(1, 0)]) };
+        assert!(old.needs_restart(&moved).is_empty());
+        assert!(with(vec![]).needs_restart(&with(vec![WorkerSettings::new(5)])).is_empty());
+
+        let larger = with(vec![WorkerSettings { rx_ring: 4096, ..worker(1, 1) }, worker(0, 0)]);
+        assert_eq!(
+            old.needs_restart(&Settings { offload: true, ..larger }),
+            ["offload", "rx_ring"]
+        );
+        assert_eq!(old.needs_restart(&with(vec![worker(0, 0)])), ["workers_dir"]);
     }
 }

@@ -57,7 +57,8 @@ struct gauge {
 	__u32 forwarded;     // Those of them that the worker has finished with.
 	__u32 data_limit;    // The backlog at which data is dropped, to keep room for control frames.
 	__u32 control_limit; // The backlog at which the ring is full. Zero while there is no socket.
-	__u32 longest;       // The longest frame that the socket takes.
+	__u32 longest;       // The longest packet that the socket takes.
+	__u32 chunk;         // The bytes in each of its frames. A longer packet takes several.
 } __attribute__((aligned(64)));
 
 struct tally {

@@ -182,7 +182,8 @@ static __always_inline enum kind classify_frame(const struct xdp_md *ctx, struct
 	return kind == DATA && tagged ? TUNNELLED : kind;
 }
 
-SEC("xdp")
+// A jumbo frame may lie in several buffers. Its headers are in the first, which is all that is read.
+SEC("xdp.frags")
 int pith_steer(struct xdp_md *ctx)
 {
 	struct iphdr *ip = ip_header(ctx);
@@ -213,13 +214,17 @@ int pith_steer(struct xdp_md *ctx)
 	}
 
 	__u32 forwarded = *(volatile __u32 *)&gauge->forwarded;
-	__s32 backlog = gauge->admitted - forwarded;
-	bool fits = (void *)(long)ctx->data_end - (void *)(long)ctx->data <= gauge->longest;
-	bool crowded = backlog >= (__s32)gauge->data_limit;
+	__u32 length = bpf_xdp_get_buff_len(ctx), chunk = gauge->chunk;
+	// A socket without multi-buffer would get only the first buffer, before Linux 6.6.
+	bool single = length <= chunk && length == (void *)(long)ctx->data_end - (void *)(long)ctx->data;
+	bool fits = single || (gauge->longest > chunk && length <= gauge->longest);
+	__u32 weight = single ? 1 : (length + chunk - 1) / chunk;
+	__s32 backlog = gauge->admitted - forwarded, after = backlog + weight;
+	bool crowded = after > (__s32)gauge->data_limit;
 	struct detour *detour = NULL;
 
 	if (kind == CONTROL) {
-		if (!fits || backlog >= (__s32)gauge->control_limit) {
+		if (!fits || after > (__s32)gauge->control_limit) {
 			COUNT(port, control_to_kernel);
 			return XDP_PASS;
 		}
@@ -229,7 +234,8 @@ int pith_steer(struct xdp_md *ctx)
 	} else {
 		if (offload && kind == DATA && (detour = detour_of(slot, ip->daddr))) {
 			__u32 meter = NO_METER;
-			void *outputs = plain_outputs(ctx, ip, port, &meter);
+			// The kernel would copy only the first of several buffers.
+			void *outputs = single ? plain_outputs(ctx, ip, port, &meter) : NULL;
 
 			if (outputs && !is_pending(detour, forwarded, backlog)) {
 				detour->shedding = false;
@@ -250,7 +256,7 @@ int pith_steer(struct xdp_md *ctx)
 		return XDP_PASS;
 	}
 	// Generic XDP can run on several CPUs for one queue.
-	__sync_fetch_and_add(&gauge->admitted, 1);
+	__sync_fetch_and_add(&gauge->admitted, weight);
 	if (detour)
 		detour->last = gauge->admitted;
 	return XDP_REDIRECT;

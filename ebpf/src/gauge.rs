@@ -3,6 +3,7 @@
 //! The program counts the frames that it admits to the socket, and the worker those that it has
 //! forwarded. The difference is the backlog. Data is refused a little before the ring is full, so
 //! that control frames still find room when the worker is overloaded or is not running at all.
+//! A packet counts once for each of the socket's frames that it would fill.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, Release};
@@ -20,6 +21,7 @@ enum Field {
     DataLimit,
     ControlLimit,
     Longest,
+    Chunk,
 }
 
 /// Its size, which is a cache line.
@@ -43,9 +45,20 @@ impl Gauge {
         let mut gauge = Self { memory, slot, forwarded: 0, earlier: 0, capacity: Some(capacity) };
         gauge.earlier = gauge.field(Field::Admitted).load(Relaxed);
         gauge.forwarded(gauge.earlier);
-        gauge.field(Field::Longest).store(longest, Relaxed);
+        gauge.field(Field::Chunk).store(longest, Relaxed);
+        gauge.allow_chains(longest);
         gauge.field(Field::DataLimit).store(capacity - capacity / CONTROL_SHARE, Relaxed);
         gauge
+    }
+
+    /// Has the program admit packets of up to `longest` bytes, in as many frames as they need.
+    pub fn allow_chains(&mut self, longest: u32) {
+        self.field(Field::Longest).store(longest, Relaxed);
+    }
+
+    /// What the program has counted for a packet of `length` bytes.
+    pub fn weight(&self, length: u32) -> u32 {
+        length.div_ceil(self.field(Field::Chunk).load(Relaxed).max(1))
     }
 
     /// Has the program admit frames, now that the socket has some to receive into.

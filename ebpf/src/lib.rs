@@ -16,7 +16,7 @@ pub use gauge::Gauge;
 pub use hooks::{Hook, Hooked};
 pub use layout::{MAX_QUEUES, Tally};
 pub use offload::{Capacity, Fanout, Flow, Offload};
-pub use steering::{Attachment, Nature, Role, Steering, Verdict};
+pub use steering::{Attachment, Nature, PROGRAM, Role, Steering, Verdict, program_name};
 
 /// Why the kernel would not take the program, or a change to its maps.
 #[derive(Debug, thiserror::Error)]

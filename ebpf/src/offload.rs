@@ -31,7 +31,7 @@ pub struct Capacity {
 }
 
 /// What the program looks up.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Flow {
     /// The source, for the PIM ports; or none, for any source on the other ports.
     pub source: Option<Ipv4Addr>,
@@ -80,6 +80,9 @@ impl Offload {
         let live = Arc::new(AtomicUsize::new(0));
         let remaining = Arc::clone(&live);
         thread::Builder::new().name("pith-offload".into()).spawn(move || {
+            // It works only through descriptors that it is given.
+            let cleared = caps::clear(None, caps::CapSet::Permitted);
+            cleared.unwrap_or_else(|error| log::warn!("cannot give up capabilities: {error}"));
             for (number, map) in requests {
                 let done = match map {
                     Some(map) => devices.insert(number, &map, 0),

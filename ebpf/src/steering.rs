@@ -14,7 +14,14 @@ use crate::mapped::Mapped;
 use crate::{Capacity, Error, Gauge, Hook, Offload, program, take};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
-const PROGRAM: &str = "pith_steer";
+/// The name by which the kernel knows the XDP program.
+pub const PROGRAM: &str = "pith_steer";
+
+/// The name of anyone's program, if this thread has `CAP_SYS_ADMIN`.
+pub fn program_name(id: u32) -> Option<String> {
+    let mut all = aya::programs::loaded_programs().map_while(Result::ok);
+    all.find(|program| program.id() == id)?.name_as_str().map(str::to_owned)
+}
 
 /// The program on one device. Dropping this takes it off.
 #[derive(Debug)]

@@ -1,5 +1,7 @@
 //! What a data plane says about itself to whoever connects.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use crate::PortId;
@@ -9,7 +11,7 @@ use crate::PortId;
 pub struct Description {
     /// Its process.
     pub pid: u32,
-    /// The configured ports and then the helpers, indexed by [`PortId`].
+    /// The configured ports and the helpers, indexed by [`PortId`].
     pub ports: Vec<PortDescription>,
     /// The workers, in the order of their rings and counters.
     pub workers: Vec<WorkerDescription>,
@@ -17,12 +19,16 @@ pub struct Description {
     pub entries: u64,
     /// The updates that were invalid, or for which the cache had no room.
     pub refused_updates: u64,
+    /// The entries that were removed because the control plane stayed away.
+    pub expired_entries: u64,
+    /// For how long no control plane has been at work, if none is.
+    pub control_plane_absent: Option<Duration>,
 }
 
 /// One port.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PortDescription {
-    /// The device's name.
+    /// The device's name. It is empty in a place that a reload has left vacant.
     pub name: String,
     /// Why the port has no sockets, if it has none.
     pub problem: Option<String>,
@@ -58,6 +64,25 @@ pub struct SocketDescription {
     pub queue: u32,
     /// How frames reach it.
     pub mode: SocketMode,
+    /// What the kernel has counted on it.
+    pub statistics: SocketStatistics,
+}
+
+/// The kernel's `XDP_STATISTICS` of one socket, since it was opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SocketStatistics {
+    /// Packets dropped for want of a frame to copy into.
+    pub rx_dropped: u64,
+    /// Invalid descriptors on the receive ring.
+    pub rx_invalid_descs: u64,
+    /// Descriptors on the transmit ring that were dropped as invalid.
+    pub tx_invalid_descs: u64,
+    /// Packets dropped because the receive ring was full.
+    pub rx_ring_full: u64,
+    /// The times that the fill ring was found empty. In zero-copy mode the NIC may then drop.
+    pub rx_fill_ring_empty_descs: u64,
+    /// The times that the transmit ring was found empty, which is no loss.
+    pub tx_ring_empty_descs: u64,
 }
 
 /// How frames reach a socket, fastest first.

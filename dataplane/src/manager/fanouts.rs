@@ -3,11 +3,12 @@
 //! Entries with equal sets share a fanout. It is enabled while every output is up and takes
 //! redirected frames.
 
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
 use pith_ebpf::{Error, Fanout, Offload};
-use pith_ipc::{Entry, PortId};
+use pith_ipc::{Entry, Guard, PortId};
 
 use crate::cache::{Links, is_plain};
 
@@ -15,7 +16,7 @@ use crate::cache::{Links, is_plain};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ability {
     pub ifindex: u32,
-    /// The largest IP packet that fits the workers' frames.
+    /// The largest IP packet that fits one of the workers' frames.
     pub largest: u32,
     pub takes_redirects: bool,
 }
@@ -27,13 +28,18 @@ pub struct Sets {
 }
 
 impl Sets {
-    /// An entry's sets, if it does nothing for an accepted datagram but copy it to ports.
-    pub fn of(entry: &Entry) -> Option<Self> {
+    /// An entry's sets, if it does nothing for an accepted datagram to `group` but copy it to ports.
+    /// Whatever one of the ports' `guards` refuses is left to a worker, which counts it.
+    pub fn of(entry: &Entry, group: Ipv4Addr, guards: &[Option<Guard>]) -> Option<Self> {
+        let guard = |port: &PortId| guards.get(port.index())?.as_ref();
+        let is_open = |port: &PortId| guard(port).is_none_or(|guard| !guard.bounds(group));
+        let may_send = |port: &PortId| guard(port).is_none_or(|guard| guard.send.permits(group));
         let outputs: Vec<_> =
-            entry.outputs.iter().map(|link| link.port()).collect::<Option<_>>()?;
-        // A worker counts the datagram that has nowhere to go.
+            entry.outputs.iter().map(|link| link.port().filter(is_open)).collect::<Option<_>>()?;
         let accept = entry.accept.iter().filter_map(|link| link.port());
-        let accept = accept.filter(|port| outputs != [*port]).collect();
+        // A worker also counts the datagram that has nowhere to go.
+        let accept =
+            accept.filter(is_open).filter(may_send).filter(|it| outputs != [*it]).collect();
         (is_plain(entry) && !outputs.is_empty()).then_some(Self { accept, outputs })
     }
 }

@@ -1,59 +1,27 @@
 //! The ports without sockets, which are VLANs and logical subnets, and the helpers that carry them.
 //!
-//! A trunk or an underlay device that is no configured interface is opened as a helper: a port
-//! numbered after the configured ones, on which only tagged frames and VXLAN are ours. Trunks are
-//! known at the start. Underlays follow the kernel's routes, so a few places are kept for them.
+//! A trunk or an underlay device that is no configured interface is opened as a helper: a port on
+//! which only tagged frames and VXLAN are ours.
 
 use std::io;
-use std::time::Instant;
 
+use ipnet::Ipv4Net;
 use pith_ebpf::{Hook, Hooked};
-use pith_ipc::{MAX_PORTS, Mac, PortId, Update};
+use pith_ipc::{Mac, PortId, Update};
 
-use super::device::Device;
-use super::kernel_vlan::{self, device_name};
+use super::kernel::device::Device;
+use super::kernel::link;
+use super::kernel::tap::Tap;
 use super::port::Port;
 use super::ports::Ports;
-use super::tap::Tap;
+use super::roster::Kind;
 use crate::cache::{Links, Medium};
 use crate::conduit::{Conduit, Reader};
-use crate::{Error, Settings};
+use crate::packet::ETHERNET;
+use crate::worker::LONGEST_FRAME;
 
-/// The places for underlays beyond one for each subnet.
-const SPARE_UNDERLAYS: usize = 2;
 /// The frames from this machine's programs that may wait for a worker.
 const CONDUIT_QUEUE: i32 = 8192;
-
-/// Every port, closed: the configured ones, then the helpers.
-pub fn plan(settings: &Settings) -> Result<Vec<Port>, Error> {
-    let names = (0..).map(PortId).zip(&settings.interfaces);
-    let mut all: Vec<_> = names.map(|(id, name)| Port::new(id, name.clone())).collect();
-    let helper = |place, name| Port::new(PortId(place as u16), name).into_helper();
-    for index in 0..all.len() {
-        let given = settings.vlans.iter().find(|vlan| vlan.port.index() == index);
-        let real = kernel_vlan::find(&all[index].name);
-        let wanted = given.map(|vlan| (vlan.parent.clone(), vlan.tag)).or(real.clone());
-        if settings.subnets.contains(&all[index].id) {
-            all[index].medium = Medium::Subnet;
-        } else if let Some((parent, tag)) = wanted {
-            let trunk = all.iter().position(|port| port.name == parent).unwrap_or_else(|| {
-                all.push(helper(all.len(), parent));
-                all.len() - 1
-            });
-            all[index].medium = Medium::Vlan { trunk: all[trunk].id, tag };
-            all[index].own = given.filter(|_| real.is_none()).cloned();
-        }
-    }
-    if all.len() > MAX_PORTS {
-        let cause = io::Error::other(format!("with the interfaces they are over {MAX_PORTS}"));
-        return Err(Error::System("open the trunks", cause));
-    }
-    if !settings.subnets.is_empty() {
-        let end = MAX_PORTS.min(all.len() + settings.subnets.len() + SPARE_UNDERLAYS);
-        all.extend((all.len()..end).map(|place| helper(place, String::new())));
-    }
-    Ok(all)
-}
 
 /// The conduit and all that serves it. Dropping this removes the device.
 pub struct OpenConduit {
@@ -67,6 +35,8 @@ impl Ports {
         let tap = Tap::create("pith%d").map_err(|error| format!("cannot make a tap: {error}"))?;
         let hook = self.steering.hook(Hook::Deliver, &tap.name).map_err(no_hook)?;
         tap.set_queue_length(CONDUIT_QUEUE)?;
+        // The kernel drops what is redirected to a device with a smaller MTU.
+        tap.set_mtu((LONGEST_FRAME - ETHERNET) as u32)?;
         // So that it has no address and sends nothing. A kernel may have no IPv6.
         let _ = std::fs::write(format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", tap.name), "1");
         tap.set_up()?;
@@ -81,16 +51,28 @@ impl Ports {
         Ok(OpenConduit { _reader: reader, _hook: hook })
     }
 
-    /// Puts on a port's device the hooks that it needs, unless it has them.
+    /// Leaves a port's device with the hooks that it needs.
     pub(super) fn hook(&mut self, index: usize) -> Result<(), String> {
         let is_trunk = self.vlans_of(self.all[index].id).next().is_some();
-        let port = &mut self.all[index];
-        if self.hooking && port.hooks.is_empty() {
-            let wanted = [(!port.helper).then_some(Hook::Sent), is_trunk.then_some(Hook::Tagged)];
-            let hooks = wanted.into_iter().flatten().map(|it| self.steering.hook(it, &port.name));
-            port.hooks = hooks.collect::<Result<_, _>>().map_err(no_hook)?;
+        let Port { member, hooks, .. } = &mut self.all[index];
+        let wanted = [(Hook::Sent, !member.helper), (Hook::Tagged, is_trunk)];
+        for (held, (hook, wanted)) in hooks.iter_mut().zip(wanted) {
+            if !(wanted && self.hooking) {
+                *held = None;
+            } else if held.is_none() {
+                *held = Some(self.steering.hook(hook, &member.name).map_err(no_hook)?);
+            }
         }
         Ok(())
+    }
+
+    /// What carries a port, by the numbers that the ports have now.
+    pub(super) fn medium_of(&self, index: usize) -> Medium {
+        let kind = &self.all[index].member.kind;
+        let tagged = kind.vlan().and_then(|(parent, tag)| {
+            Some(Medium::Vlan { trunk: self.in_use().find(|it| it.member.name == parent)?.id, tag })
+        });
+        tagged.unwrap_or(if *kind == Kind::Subnet { Medium::Subnet } else { Medium::Wire })
     }
 
     pub(super) fn vlans_of(&self, id: PortId) -> impl Iterator<Item = &Port> {
@@ -103,13 +85,13 @@ impl Ports {
     pub(super) fn look_at_logical(&mut self, index: usize) -> Result<(), String> {
         let found = match self.all[index].medium {
             Medium::Vlan { trunk, tag } => self.find_vlan(index, trunk.index(), tag),
-            _ => self.devices.find(&self.all[index].name),
+            _ => self.devices.find(&self.all[index].member.name),
         };
         let port = &mut self.all[index];
         let old = std::mem::replace(&mut port.logical, found.as_ref().ok().copied());
         if let Some(old) = old.filter(|old| Some(old.ifindex) != port.logical.map(|it| it.ifindex))
         {
-            port.hooks.clear();
+            port.hooks = Default::default();
             self.steering.remove_port(old.ifindex);
         }
         let cannot_steer = |error| format!("cannot steer the device: {error}");
@@ -125,7 +107,7 @@ impl Ports {
     }
 
     /// Tells the program of every VLAN that has a device and a trunk, if they have changed.
-    fn tell_vlans(&mut self) -> Result<(), pith_ebpf::Error> {
+    pub(super) fn tell_vlans(&mut self) -> Result<(), pith_ebpf::Error> {
         let vlan = |port: &Port| {
             let Medium::Vlan { trunk, tag } = port.medium else { return None };
             Some((self.serving(trunk.index())?.ifindex, tag, port.logical?.ifindex))
@@ -139,8 +121,8 @@ impl Ports {
     }
 
     fn find_vlan(&mut self, index: usize, trunk: usize, tag: u16) -> Result<Device, String> {
-        let Port { name: parent, problem, medium, .. } = &self.all[trunk];
-        let (parent, name) = (parent.clone(), self.all[index].name.clone());
+        let Port { member, problem, medium, .. } = &self.all[trunk];
+        let (parent, name) = (member.name.clone(), self.all[index].member.name.clone());
         let Some(under) = self.serving(trunk) else {
             let problem = problem.as_deref().filter(|_| *medium == Medium::Wire);
             let problem = format!("{parent}: {}", problem.unwrap_or("it cannot be a trunk"));
@@ -151,15 +133,15 @@ impl Ports {
         if self.devices.strips_vlan_tags(&parent) {
             return Err(format!("{parent} strips VLAN tags: run `ethtool -K {parent} rxvlan off`"));
         }
-        if self.all[index].own.is_some() {
+        if let Kind::OwnVlan { address, .. } = self.all[index].member.kind {
             if !self.hooking {
                 return Err("a VLAN of pith's own needs Linux 6.6 and /dev/net/tun".into());
             }
-            self.provide(index, under).map_err(|error| match error.raw_os_error() {
+            self.provide(index, under, address).map_err(|error| match error.raw_os_error() {
                 Some(libc::EBUSY) => "another device has this name".to_owned(),
                 _ => format!("cannot make the device: {error}"),
             })?;
-        } else if kernel_vlan::find(&name) != Some((parent.clone(), tag)) {
+        } else if link::vlan(&name) != Some((parent.clone(), tag)) {
             self.devices.find(&name)?;
             return Err(format!("the device is not VLAN {tag} of {parent}"));
         }
@@ -167,17 +149,18 @@ impl Ports {
     }
 
     /// Makes a VLAN's device if it has none, and has it follow its trunk.
-    fn provide(&mut self, index: usize, trunk: Device) -> io::Result<()> {
-        let Port { name, tap, own, logical, hooks, .. } = &mut self.all[index];
+    fn provide(&mut self, index: usize, trunk: Device, address: Option<Ipv4Net>) -> io::Result<()> {
+        let Port { member, tap, logical, hooks, .. } = &mut self.all[index];
+        let name = &member.name;
         let present = self.devices.find(name).ok();
         let tap = match tap {
             Some(tap) if present.is_some() => tap,
             _ => {
                 let new = Tap::create(name)?;
                 new.set_mtu(trunk.mtu)?;
-                own.iter().filter_map(|own| own.address).try_for_each(|it| new.set_address(it))?;
+                address.into_iter().try_for_each(|it| new.set_address(it))?;
                 logical.take().inspect(|old| self.steering.remove_port(old.ifindex));
-                hooks.clear();
+                *hooks = Default::default();
                 tap.insert(new)
             }
         };
@@ -188,49 +171,6 @@ impl Ports {
             tap.set_mtu(trunk.mtu)?;
         }
         tap.set_carrier(trunk.running)
-    }
-
-    /// Tells the program who the peers are, and finds a port for each device that leads to one.
-    pub fn follow_peers(&mut self, links: &Links) -> Result<(), Error> {
-        let mut peers: Vec<_> =
-            links.vxlan_peers().map(|it| (*it, self.all[it.port.index()].pim)).collect();
-        peers.sort_unstable_by_key(|(peer, _)| (peer.vni, peer.remote));
-        if peers == self.peers {
-            return Ok(());
-        }
-        let roles: Vec<_> =
-            peers.iter().map(|(it, _)| (it.vni, it.remote, self.role(it.port.index()))).collect();
-        if let Err(error) = self.steering.set_peers(roles.into_iter()) {
-            log::error!("cannot steer {} VXLAN peers: {error}", peers.len());
-        }
-        let mut wanted: Vec<_> = peers.iter().filter_map(|(peer, _)| peer.underlay).collect();
-        wanted.sort_unstable();
-        wanted.dedup();
-        self.peers = peers;
-        let wanted: Vec<_> = wanted.into_iter().filter_map(device_name).collect();
-        wanted.iter().try_for_each(|name| self.adopt(name, &wanted))
-    }
-
-    /// Makes a device a helper unless it is a port. One that is no longer `wanted` keeps its place
-    /// until that is needed, since its route may come back.
-    fn adopt(&mut self, name: &str, wanted: &[String]) -> Result<(), Error> {
-        if self.all.iter().any(|port| port.name == name) {
-            return Ok(());
-        }
-        let is_idle = |port: &Port| {
-            port.helper && !wanted.contains(&port.name) && self.vlans_of(port.id).next().is_none()
-        };
-        let vacant = self.all.iter().position(|port| port.name.is_empty());
-        let Some(index) = vacant.or_else(|| self.all.iter().position(is_idle)) else {
-            log::error!(
-                "{name} leads to a VXLAN peer, as do too many others: make it an [[interface]]"
-            );
-            return Ok(());
-        };
-        self.close(index)?;
-        (self.all[index].name, self.all[index].due) = (name.to_owned(), Instant::now());
-        self.all[index].problem = Some("not opened yet".into());
-        Ok(())
     }
 
     /// What the control plane would say of the helpers, where `links` has something else.
@@ -247,7 +187,7 @@ impl Ports {
             });
             (links.port(port.id) != state.as_ref()).then_some(Update::Port(port.id, state))
         };
-        self.all.iter().rev().take_while(|port| port.helper).filter_map(update).collect()
+        self.all.iter().filter(|port| port.member.helper).filter_map(update).collect()
     }
 }
 

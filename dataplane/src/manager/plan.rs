@@ -1,17 +1,20 @@
 //! Who gets what: queues among the workers, and a worker's frames among its ports.
 //!
-//! Every port with sockets has an equal part of a worker's frames, whether its device exists or not. So ports
-//! come and go without a change to any other's share.
+//! A port with sockets is granted frames when it is added, whether its device exists or not, and
+//! keeps them until it is removed. The kernel neither takes more frames later nor gives back those
+//! on offer, so a port that comes later gets what was kept spare and what others have left.
 
-use super::port::Port;
+use super::kernel::host::HUGE_PAGE;
 use crate::WorkerSettings;
-use crate::cache::Medium;
 
-/// Left to itself, a worker has no more frames than this unless its rings would get under
-/// [`LEAST_SHARE`]. The kernel keeps a record of every frame for every socket.
+/// Left to itself, a worker has no more frames than this for its first ports, unless its rings
+/// would get under [`LEAST_SHARE`]. The kernel keeps a record of every frame for every socket.
 const USUAL_FRAMES: u32 = 32_768;
+/// What it then has for later ports.
+const SPARE_FRAMES: u32 = 8192;
+/// The ports yet to come for which each later one leaves as much as it takes.
+const LATECOMERS: u32 = 3;
 const LEAST_SHARE: u32 = 32;
-const HUGE_PAGE: u32 = 2 << 20;
 
 /// The worker that serves each of a device's `queues`: the one that claims it, or else the one that
 /// has the fewest.
@@ -27,22 +30,54 @@ pub fn owners(workers: &[&WorkerSettings], queues: u32) -> Vec<usize> {
     (0..queues).map(|queue| claimant(queue).unwrap_or_else(&mut spread)).collect()
 }
 
-/// How many of the ports need frames.
-pub fn wires(ports: &[Port]) -> u32 {
-    ports.iter().filter(|port| port.medium == Medium::Wire).count().max(1) as u32
+/// How many of a device's `queues` each worker must be ready for.
+pub fn queue_counts(workers: &[&WorkerSettings], queues: u32) -> Vec<u32> {
+    let owners = owners(workers, queues);
+    let count = |worker| owners.iter().filter(|owner| **owner == worker).count().max(1) as u32;
+    (0..workers.len()).map(count).collect()
 }
 
-/// The frames for a worker with `ports` ports and up to `queues` queues on each.
-pub fn frame_count(worker: &WorkerSettings, ports: u32, queues: u32) -> u32 {
-    let wanted = queues * worker.rx_ring + worker.tx_ring;
-    let each = wanted.min((USUAL_FRAMES / ports).max((queues * 3 / 2).max(2) * LEAST_SHARE));
-    let frames = worker.frames.unwrap_or(ports * each + worker.batch);
-    frames.next_multiple_of(if worker.huge_pages { HUGE_PAGE / worker.frame_size } else { 1 })
+/// The frames that fill a port's rings.
+pub fn wish(worker: &WorkerSettings, queues: u32) -> u32 {
+    queues * worker.rx_ring + worker.tx_ring
 }
 
-/// The frames for each of a port's `queues`, and those for its output.
-pub fn shares(worker: &WorkerSettings, frames: u32, ports: u32, queues: u32) -> (usize, usize) {
-    let granted = frames.saturating_sub(worker.batch) / ports;
+/// The fewest with which a port works.
+fn least(queues: u32) -> u32 {
+    (queues * 3 / 2).max(2) * LEAST_SHARE
+}
+
+/// A worker's frames, as planned at the start.
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    /// Those that it cannot do without.
+    pub needed: u32,
+    /// Those and the spare ones.
+    pub wanted: u32,
+    /// The grant of each of the first ports.
+    pub each: u32,
+}
+
+impl Budget {
+    /// For a worker with `ports` ports and up to `queues` queues on each.
+    pub fn new(worker: &WorkerSettings, ports: u32, queues: u32) -> Self {
+        let (ports, wish) = (ports.max(1), wish(worker, queues));
+        let usual = wish.min((USUAL_FRAMES / ports).max(least(queues)));
+        let page = if worker.huge_pages { HUGE_PAGE / worker.frame_size } else { 1 };
+        let needed = worker.frames.unwrap_or(ports * usual + worker.batch).next_multiple_of(page);
+        let wanted = needed + worker.frames.map_or(SPARE_FRAMES, |_| 0);
+        Self { needed, wanted, each: wish.min(needed.saturating_sub(worker.batch) / ports) }
+    }
+}
+
+/// The grant of each of `ports` later ports, out of `free` frames, if they are enough.
+pub fn later_grant(worker: &WorkerSettings, free: u32, ports: u32, queues: u32) -> Option<u32> {
+    let fair = free / (ports + worker.frames.map_or(LATECOMERS, |_| 0)).max(1);
+    Some(wish(worker, queues).min(fair.max(least(queues)))).filter(|each| each * ports <= free)
+}
+
+/// Of a port's grant, the frames for each of its `queues`, and those for its output.
+pub fn shares(worker: &WorkerSettings, granted: u32, queues: u32) -> (usize, usize) {
     // Whatever the queues want, the output must hold a batch while the one before is being sent.
     let reserved = (granted / 3).max((2 * worker.batch).min(granted / 2));
     let tx = worker.tx_ring.min(reserved.max(granted.saturating_sub(queues * worker.rx_ring)));
@@ -68,16 +103,30 @@ mod tests {
         for (ports, planned, actual) in
             [(3, 1, 1), (3, 1, 8), (40, 1, 1), (16, 64, 64), (1024, 1, 1)]
         {
-            let frames = frame_count(&worker, ports, planned);
-            let (rx, tx) = shares(&worker, frames, ports, actual);
+            let Budget { needed, each, .. } = Budget::new(&worker, ports, planned);
+            let (rx, tx) = shares(&worker, each, actual);
             assert!(
-                ports as usize * (actual as usize * rx + tx) <= (frames - worker.batch) as usize
+                ports as usize * (actual as usize * rx + tx) <= (needed - worker.batch) as usize
             );
             assert!(
                 rx >= 32 && tx >= if ports < 128 { 128 } else { 32 },
                 "{ports} ports get {rx} and {tx}"
             );
         }
-        assert_eq!(shares(&worker, frame_count(&worker, 3, 2), 3, 2), (2048, 1024));
+        assert_eq!(shares(&worker, Budget::new(&worker, 3, 2).each, 2), (2048, 1024));
+    }
+
+    #[test]
+    fn the_spare_frames_serve_many_ports_at_once_or_one_after_another() {
+        let worker = WorkerSettings::new(0);
+        assert_eq!(later_grant(&worker, SPARE_FRAMES, 128, 1), Some(64));
+        assert_eq!(later_grant(&worker, SPARE_FRAMES, 129, 1), None);
+        let mut free = SPARE_FRAMES;
+        let next = || later_grant(&worker, free, 1, 1).inspect(|grant| free -= grant);
+        let grants: Vec<_> = std::iter::from_fn(next).collect();
+        assert_eq!((grants[0], grants.len()), (2048, 16));
+
+        let provided = WorkerSettings { frames: Some(1 << 16), ..worker };
+        assert_eq!(later_grant(&provided, 3072, 1, 1), Some(3072));
     }
 }

@@ -7,19 +7,40 @@ use pith_ipc::PortId;
 use pith_ipc::counters::{Counter, Counters};
 use pith_ipc::description::SocketDescription;
 
-use super::device::Device;
-use super::tap::Tap;
-use crate::Vlan;
+use super::kernel::device::Device;
+use super::kernel::tap::Tap;
+use super::roster::Member;
+use crate::Error;
 use crate::cache::Medium;
-use crate::rings::xsk::{Drops, Handle};
+use crate::rings::xsk::Handle;
 
-/// The wait after a first failure to open. It doubles each time, up to [`RECHECK`].
+/// The least wait after a failure to open. It is an eighth of the time for which the problem has
+/// lasted, so a predecessor's sockets and program are followed closely as they go.
 const FIRST_RETRY: Duration = Duration::from_millis(5);
 /// How often a port is compared with its device. Nothing announces a new number of queues.
 const RECHECK: Duration = Duration::from_secs(1);
-/// The failures in a row after which a problem is logged. A predecessor's sockets take a moment
-/// to go, and that is not news.
-const PATIENCE: u32 = 7;
+/// How long a problem lasts before it is logged. What a predecessor leaves for a moment is not news.
+const PATIENCE: Duration = Duration::from_millis(600);
+
+/// Why a port did not open.
+pub enum Setback {
+    Problem(String),
+    /// This worker's frames are in zero-copy mode, which the port cannot share for this reason.
+    NeedsCopy(usize, String),
+    Fatal(Error),
+}
+
+impl From<String> for Setback {
+    fn from(problem: String) -> Self {
+        Self::Problem(problem)
+    }
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Self {
+        Self::Fatal(error)
+    }
+}
 
 /// A device that runs our program and takes all multicast.
 #[derive(Debug)]
@@ -31,26 +52,26 @@ pub struct Attached {
 #[derive(Debug)]
 pub struct OpenSocket {
     pub worker: usize,
+    /// Its statistics are those that have been added to the counters so far.
     pub description: SocketDescription,
     pub handle: Handle,
-    /// What has been added to the counters so far.
-    pub drops: Drops,
 }
 
 #[derive(Debug)]
 pub struct Port {
     pub id: PortId,
-    /// Empty in a helper's place that is vacant.
-    pub name: String,
+    pub member: Member,
+    /// Whether it is vacant, and updates that were written for its last holder may yet be read.
+    pub retired: bool,
     pub medium: Medium,
-    /// Whether it only carries other ports.
-    pub helper: bool,
-    /// For a VLAN whose device is ours to make, what that is to be, and the device.
-    pub own: Option<Vlan>,
+    /// The frames that it may hold of each worker's.
+    pub grants: Vec<u32>,
+    /// The device of a VLAN of our own.
     pub tap: Option<Tap>,
     /// The device of a VLAN or a subnet, while it is in use.
     pub logical: Option<Device>,
-    pub hooks: Vec<Hooked>,
+    /// The hooks for what the kernel sends by it, and for the VLANs that it carries.
+    pub hooks: [Option<Hooked>; 2],
     /// Whether the control plane runs PIM on it.
     pub pim: bool,
     pub attached: Option<Attached>,
@@ -59,7 +80,9 @@ pub struct Port {
     pub problem: Option<String>,
     /// When to look at the device next.
     pub due: Instant,
-    failures: u32,
+    /// When the problem began, and whether it has been logged.
+    since: Instant,
+    logged: bool,
     /// What of the XDP program's counts has been added to the counters, in [`TALLIED`]'s order.
     tallied: [u64; TALLIED.len()],
 }
@@ -83,39 +106,62 @@ const TALLIED: [(Counter, Field); 13] = [
 ];
 
 impl Port {
-    pub fn new(id: PortId, name: String) -> Self {
+    pub fn vacant(id: PortId) -> Self {
         Self {
             id,
-            name,
+            member: Member::default(),
+            retired: false,
             medium: Medium::Wire,
-            helper: false,
-            own: None,
+            grants: Vec::new(),
             tap: None,
             logical: None,
-            hooks: Vec::new(),
+            hooks: Default::default(),
             pim: false,
             attached: None,
             sockets: Vec::new(),
-            problem: Some("not opened yet".into()),
+            problem: None,
             due: Instant::now(),
-            failures: 0,
+            since: Instant::now(),
+            logged: false,
             tallied: [0; TALLIED.len()],
         }
     }
 
-    pub fn into_helper(self) -> Self {
-        Self { helper: true, ..self }
+    /// Gives a vacant place to a port, with these frames if it is a wire.
+    pub fn fill(&mut self, member: Member, grants: &[u32]) {
+        self.grants = if member.is_wire() { grants.into() } else { Vec::new() };
+        (self.member, self.problem) = (member, Some("not opened yet".into()));
+        self.due = Instant::now();
+    }
+
+    /// Makes the place of a closed port vacant.
+    pub fn retire(&mut self) {
+        let Self { id, medium, tallied, .. } = *self;
+        *self = Self { retired: true, medium, tallied, ..Self::vacant(id) };
+    }
+
+    /// Whether it is an interface that the control plane knows.
+    pub fn is_configured(&self) -> bool {
+        !self.member.is_vacant() && !self.member.helper
+    }
+
+    pub fn grant(&self, worker: usize) -> u32 {
+        self.grants.get(worker).copied().unwrap_or(0)
     }
 
     /// Records how a look at the device ended, and plans the next.
     pub fn conclude(&mut self, problem: Option<String>) {
-        self.failures = if problem == self.problem { self.failures.saturating_add(1) } else { 0 };
-        if let (Some(problem), PATIENCE) = (&problem, self.failures) {
-            log::warn!("{}: {problem}", self.name);
+        let now = Instant::now();
+        if problem != self.problem {
+            (self.problem, self.since, self.logged) = (problem, now, false);
         }
-        let retry = FIRST_RETRY * (1 << self.failures.min(PATIENCE + 1));
-        self.due = Instant::now() + if problem.is_some() { retry.min(RECHECK) } else { RECHECK };
-        self.problem = problem;
+        self.due = now + RECHECK;
+        let Some(problem) = &self.problem else { return };
+        let lasted = now - self.since;
+        if lasted >= PATIENCE && !std::mem::replace(&mut self.logged, true) {
+            log::warn!("{}: {problem}", self.member.name);
+        }
+        self.due = now + (lasted / 8).clamp(FIRST_RETRY, RECHECK);
     }
 
     /// Adds to `counters` what the XDP program and the sockets have counted since the last call.
@@ -127,10 +173,11 @@ impl Port {
             }
         }
         for socket in &mut self.sockets {
-            let now = socket.handle.drops().unwrap_or(socket.drops);
-            let before = std::mem::replace(&mut socket.drops, now);
-            counters.add(self.id, Counter::RxRingFull, now.ring_full - before.ring_full);
-            counters.add(self.id, Counter::RxNoFrame, now.no_frame - before.no_frame);
+            let Ok(now) = socket.handle.statistics() else { continue };
+            let old = std::mem::replace(&mut socket.description.statistics, now);
+            counters.add(self.id, Counter::RxRingFull, now.rx_ring_full - old.rx_ring_full);
+            counters.add(self.id, Counter::RxNoFrame, now.rx_dropped - old.rx_dropped);
+            counters.add(self.id, Counter::TxRefused, now.tx_invalid_descs - old.tx_invalid_descs);
         }
     }
 }

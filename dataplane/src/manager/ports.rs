@@ -1,50 +1,39 @@
-//! Keeps the ports in step with their devices: attaching, opening sockets, and closing again.
+//! Keeps the ports in step with their devices: attaching the program, and letting go again.
 //!
 //! A port is open on all its queues or on none. Whatever keeps it closed is its `problem`, and is
 //! tried again; only the loss of a worker or of its memory is an [`Error`].
 
 use std::io;
-use std::os::fd::AsFd;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pith_ebpf::{MAX_QUEUES, Nature, Role, Steering};
-use pith_ipc::counters::{Counter, Counters};
-use pith_ipc::description::{SocketDescription, SocketMode};
+use pith_ebpf::{Nature, Role, Steering};
+use pith_ipc::counters::Counters;
+use pith_ipc::{Peer, PortId, Region};
 
-use pith_ipc::{Peer, PortId};
-
-use super::device::{Device, Devices};
-use super::plan;
-use super::port::{Attached, OpenSocket, Port};
-use super::steered::Steered;
+use super::kernel::device::{Device, Devices};
+use super::kernel::link;
+use super::kernel::netdev::{Netdev, XdpFeatures};
+use super::port::{Attached, Port, Setback};
+use super::probe::{self, Finding};
+use super::roster::Kind;
 use super::thread::WorkerThread;
 use crate::cache::Medium;
-use crate::frames::HEADROOM;
-use crate::packet::ETHERNET;
-use crate::rings::xsk::{Drops, Socket};
-use crate::worker::Opening;
-use crate::{Error, ZeroCopy};
+use crate::rings::xsk;
+use crate::{Error, WorkerSettings, ZeroCopy};
 
 /// The longest that one round of opening keeps the manager from its other work.
 const ROUND: Duration = Duration::from_millis(500);
-/// A NIC may write to a closed socket's frames until the kernel's deferred work has run.
-const ZERO_COPY_GRACE: Duration = Duration::from_millis(200);
-
-/// Why a port did not open.
-enum Setback {
-    Problem(String),
-    /// A worker's frames are in zero-copy mode, which the port cannot share.
-    NeedsCopy,
-    Fatal(Error),
-}
 
 /// The ports, and all that they are made of.
 pub struct Ports {
+    /// Every place, by its number.
     pub all: Vec<Port>,
     pub workers: Vec<WorkerThread>,
     pub steering: Steering,
     pub devices: Devices,
+    netdev: Option<Netdev>,
+    /// Whether the kernel's sockets have multi-buffer.
+    pub kernel_chains: bool,
     /// The block for what the kernel counts.
     pub counters: Counters,
     /// Whether the conduit is open, so that the devices get their hooks.
@@ -55,34 +44,78 @@ pub struct Ports {
 }
 
 impl Ports {
+    /// With every place vacant.
+    pub fn new(
+        workers: Vec<WorkerThread>,
+        steering: Steering,
+        devices: Devices,
+        region: &Region,
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            all: (0..region.ports() as u16).map(PortId).map(Port::vacant).collect(),
+            workers,
+            steering,
+            devices,
+            netdev: Netdev::new().ok(),
+            kernel_chains: xsk::has_multi_buffer().map_err(Error::NoAfXdp)?,
+            counters: region.kernel_counters().clone(),
+            hooking: false,
+            vlans: Vec::new(),
+            peers: Vec::new(),
+        })
+    }
+
+    pub fn in_use(&self) -> impl Iterator<Item = &Port> {
+        self.all.iter().filter(|port| !port.member.is_vacant())
+    }
+
+    pub fn worker_settings(&self) -> Vec<&WorkerSettings> {
+        self.workers.iter().map(|worker| &worker.settings).collect()
+    }
+
+    pub fn features(&self, ifindex: u32) -> Option<XdpFeatures> {
+        self.netdev.as_ref()?.features(ifindex)
+    }
+
     /// Looks at the ports that are due, and says whether any has opened or closed.
     pub fn reconcile(&mut self) -> Result<bool, Error> {
         self.workers.iter_mut().try_for_each(WorkerThread::return_frames)?;
         let (start, mut changed) = (Instant::now(), false);
-        // Helpers first, since VLANs wait for them.
-        let configured = self.all.partition_point(|port| !port.helper);
-        for index in (configured..self.all.len()).chain(0..configured) {
-            if self.all[index].due > start || start.elapsed() > ROUND {
-                continue;
-            }
-            let before = self.serving(index);
-            let problem = match self.look_at(index) {
-                Ok(()) => None,
-                Err(Setback::Problem(problem)) => Some(problem),
-                Err(Setback::NeedsCopy) => {
-                    self.give_up_zero_copy(index)?;
-                    Some("reopening in copy mode".into())
+        // Wires first, since VLANs wait for them.
+        for wires in [true, false] {
+            for index in 0..self.all.len() {
+                let Port { member, due, .. } = &self.all[index];
+                let is_due = *due <= start && !member.is_vacant() && member.is_wire() == wires;
+                if !is_due || start.elapsed() > ROUND {
+                    continue;
                 }
-                Err(Setback::Fatal(error)) => return Err(error),
-            };
-            self.all[index].conclude(problem);
-            if self.serving(index) != before {
-                changed = true;
-                let vlans: Vec<_> = self.vlans_of(self.all[index].id).map(|vlan| vlan.id).collect();
-                vlans.iter().for_each(|vlan| self.all[vlan.index()].due = start);
+                let before = self.serving(index);
+                let problem = match self.look_at(index) {
+                    Ok(()) => None,
+                    Err(Setback::Problem(problem)) => Some(problem),
+                    Err(Setback::NeedsCopy(worker, cause)) => {
+                        self.workers[worker].zero_copy = ZeroCopy::Off;
+                        let name = &self.all[index].member.name;
+                        self.reopen_all(&format!("{name} has no zero-copy mode ({cause})"))?;
+                        Some("reopening in copy mode".into())
+                    }
+                    Err(Setback::Fatal(error)) => return Err(error),
+                };
+                self.all[index].conclude(problem);
+                if self.serving(index) != before {
+                    changed = true;
+                    let vlans: Vec<_> = self.vlans_of(self.all[index].id).map(|it| it.id).collect();
+                    vlans.iter().for_each(|vlan| self.all[vlan.index()].due = start);
+                }
             }
         }
         Ok(changed)
+    }
+
+    /// Makes every port due.
+    pub fn look_again(&mut self) {
+        let now = Instant::now();
+        self.all.iter_mut().for_each(|port| port.due = now);
     }
 
     /// Takes the control plane's word that a port has changed, and on whether it speaks PIM.
@@ -103,16 +136,16 @@ impl Ports {
     }
 
     /// What the program is to know of a port, but for its Ethernet address.
-    pub(super) fn role(&self, index: usize) -> Role {
+    pub fn role(&self, index: usize) -> Role {
         let port = &self.all[index];
-        let nature = match port.medium {
-            Medium::Wire if port.helper => Nature::Helper,
-            Medium::Wire => Nature::Wire,
-            Medium::Subnet => Nature::Subnet,
-            Medium::Vlan { .. } if port.own.is_none() => Nature::KernelVlan,
-            Medium::Vlan { trunk, tag } => {
+        let nature = match (&port.member.kind, port.medium) {
+            (Kind::OwnVlan { .. }, Medium::Vlan { trunk, tag }) => {
                 Nature::OwnVlan(self.serving(trunk.index()).map_or(0, |it| it.ifindex), tag)
             }
+            (_, Medium::Vlan { .. }) => Nature::KernelVlan,
+            (_, Medium::Subnet) => Nature::Subnet,
+            (_, Medium::Wire) if port.member.helper => Nature::Helper,
+            (_, Medium::Wire) => Nature::Wire,
         };
         let registers = self.all.iter().any(|port| port.pim);
         Role { id: port.id.0, mac: [0; 6], pim: port.pim, registers, nature }
@@ -125,75 +158,54 @@ impl Ports {
     }
 
     fn look_at(&mut self, index: usize) -> Result<(), Setback> {
-        if self.all[index].name.is_empty() {
-            return Ok(());
-        } else if self.all[index].medium != Medium::Wire {
-            return self.look_at_logical(index).map_err(Setback::Problem);
+        if !self.all[index].member.is_wire() {
+            return Ok(self.look_at_logical(index)?);
         }
-        let found = self.devices.find(&self.all[index].name);
+        let name = self.all[index].member.name.clone();
+        let found = self.devices.find(&name);
         let identity = |device: &Device| (device.ifindex, device.rx_queues, device.tx_queues);
         let known = self.all[index].attached.as_ref().map(|attached| attached.device);
         if known.is_some_and(|known| found.as_ref().map(identity) != Ok(identity(&known))) {
-            log::info!("{}: the device has gone or changed", self.all[index].name);
-            self.close(index).map_err(Setback::Fatal)?;
+            log::info!("{name}: the device has gone or changed");
+            self.close(index)?;
         }
-        let mut device = found.map_err(Setback::Problem)?;
+        let mut device = found?;
         if self.all[index].attached.is_none() {
-            device = self.attach(index, device).map_err(Setback::Problem)?;
-        }
-        if known.is_none_or(|known| known.mtu != device.mtu) {
-            self.warn_of_mtu(index, device.mtu);
+            device = self.attach(index, device)?;
         }
         self.all[index].attached.iter_mut().for_each(|attached| attached.device = device);
-        let known = self.tell_program(index);
-        known.map_err(|error| Setback::Problem(format!("cannot steer the device: {error}")))?;
-        self.hook(index).map_err(Setback::Problem)?;
-        if !self.all[index].sockets.is_empty() {
-            return Ok(());
+        if known.is_none_or(|known| (known.ifindex, known.mtu) != (device.ifindex, device.mtu)) {
+            let workers = self.worker_settings();
+            if let Some(Finding { problem, remedy }) =
+                probe::too_long(&name, device.mtu, &workers, self.kernel_chains)
+            {
+                log::warn!("{name}: {problem}: run `{remedy}`");
+            }
+            self.suit_modes()?;
         }
-        if self.workers.iter().any(|worker| !worker.returning.is_empty()) {
-            return Err(Setback::Problem("waiting for a NIC to let go of its frames".into()));
-        }
-        let opened = self.open(index, device);
-        if opened.is_err() {
-            self.close_sockets(index).map_err(Setback::Fatal)?;
-        }
-        opened
+        self.tell_program(index).map_err(|error| format!("cannot steer the device: {error}"))?;
+        self.hook(index)?;
+        if self.all[index].sockets.is_empty() { self.open_sockets(index, device) } else { Ok(()) }
     }
 
     /// Puts the program on a device, and describes the device anew: a driver may change its queues.
     fn attach(&mut self, index: usize, device: Device) -> Result<Device, String> {
-        let name = &self.all[index].name;
-        let attachment = self.steering.attach(device.ifindex).map_err(|error| match error.cause() {
-            _ if error.is_occupied() => format!(
-                "another XDP program is attached, and pith will not replace it: stop its owner, \
-                 or run `ip link set dev {name} xdp off`"
-            ),
-            Some(cause) => format!("cannot attach the XDP program: {cause}"),
-            None => format!("cannot attach the XDP program: {error}"),
-        })?;
+        let name = &self.all[index].member.name;
+        let attachment =
+            self.steering.attach(device.ifindex).map_err(|error| match error.cause() {
+                _ if error.is_occupied() => occupied(name),
+                Some(cause) => format!("cannot attach the XDP program: {cause}"),
+                None => format!("cannot attach the XDP program: {error}"),
+            })?;
         if let Some(refusal) = &attachment.generic {
             let cause = refusal.cause().map_or(refusal.to_string(), io::Error::to_string);
             log::warn!(
                 "{name}: using generic XDP, which is slow, because the driver refused: {cause}. If \
-                 it has XDP, try a lower MTU (`ip link set dev {name} mtu 1500`) or fewer channels \
-                 (`ethtool -L {name} combined N`)"
+                 it has XDP, try a lower MTU (`ip link set dev {name} mtu 1500`), fewer channels \
+                 (`ethtool -L {name} combined N`) or no LRO (`ethtool -K {name} lro off`)"
             );
         }
-        if !self.all[index].helper && self.devices.strips_vlan_tags(name) {
-            log::warn!(
-                "{name}: the NIC strips VLAN tags, so any tagged multicast will be taken for \
-                 untagged: run `ethtool -K {name} rxvlan off`"
-            );
-        } else if !self.all[index].helper
-            && self.vlans_of(self.all[index].id).next().is_some()
-            && self.devices.offloads_vlan_tags(name)
-        {
-            log::warn!(
-                "{name}: if its peer offloads VLAN tags, tagged multicast will be taken for \
-                 untagged: run `ethtool -K PEER txvlan off`"
-            );
-        }
+        self.warn_of_tags(index);
         let device = Device { ifindex: device.ifindex, ..self.devices.find(name)? };
         let held = self.devices.set_all_multicast(device.ifindex, true);
         held.map_err(|error| format!("cannot have the device take all multicast: {error}"))?;
@@ -201,128 +213,32 @@ impl Ports {
         Ok(device)
     }
 
-    /// The largest IP packet that fits every worker's frames.
-    pub fn largest_packet(&self) -> u32 {
-        let room =
-            |worker: &WorkerThread| worker.settings.frame_size - (HEADROOM + ETHERNET) as u32;
-        self.workers.iter().map(room).min().unwrap_or(0)
-    }
-
-    fn warn_of_mtu(&self, index: usize, mtu: u32) {
-        let (name, most) = (&self.all[index].name, self.largest_packet());
-        if mtu > most {
+    fn warn_of_tags(&self, index: usize) {
+        let Port { id, member, .. } = &self.all[index];
+        let name = &member.name;
+        if member.helper || !self.devices.offloads_vlan_tags(name) {
+            return;
+        }
+        if self.devices.strips_vlan_tags(name) {
             log::warn!(
-                "{name}: the MTU is {mtu}, but multicast over {most} bytes will be dropped as \
-                 frame_too_long: run `ip link set dev {name} mtu {most}`{}",
-                if most < 2048 { ", or set frame_size = 4096" } else { "" }
+                "{name}: the NIC strips VLAN tags, so any tagged multicast will be taken for \
+                 untagged: run `ethtool -K {name} rxvlan off`"
+            );
+        } else if self.vlans_of(*id).next().is_some() {
+            log::warn!(
+                "{name}: if its peer offloads VLAN tags, tagged multicast will be taken for \
+                 untagged: run `ethtool -K PEER txvlan off`"
             );
         }
     }
 
-    /// Gives every queue a socket, and every worker a way out.
-    fn open(&mut self, index: usize, device: Device) -> Result<(), Setback> {
-        let (id, name) = (self.all[index].id, self.all[index].name.clone());
-        if device.rx_queues > MAX_QUEUES {
-            return Err(Setback::Problem(format!(
-                "the device has {} queues, and {MAX_QUEUES} is the most: run `ethtool -L {name} \
-                 combined {MAX_QUEUES}`",
-                device.rx_queues
-            )));
-        }
-        let owners = self.owners(device.rx_queues);
-        let senders = &owners[..owners.len().min(device.tx_queues as usize)];
-        let mut openings = Vec::new();
-        for worker in 0..self.workers.len() {
-            let own: Vec<_> = (0..).zip(&owners).filter(|(_, owner)| **owner == worker).collect();
-            let WorkerThread { ref settings, frames, .. } = self.workers[worker];
-            let longest = settings.frame_size - HEADROOM as u32;
-            let (rx_share, tx_share) =
-                plan::shares(settings, frames, plan::wires(&self.all), own.len() as u32);
-            let mut queues = Vec::new();
-            for (queue, _) in own {
-                let socket = self.open_socket(index, worker, queue)?;
-                let fd = socket.handle().as_fd();
-                let gauge = self.steering.set_socket((id.0, queue), fd, rx_share as u32, longest);
-                let gauge = gauge.map_err(|error| format!("cannot steer queue {queue}: {error}"));
-                queues.push(Steered::new(socket, gauge.map_err(Setback::Problem)?, frames));
-            }
-            let owner = (!senders.contains(&worker))
-                .then(|| Arc::clone(&self.workers[senders[worker % senders.len()]].mailbox));
-            openings.push(Opening { queues, owner, rx_share, tx_share });
-        }
-        for (worker, opening) in self.workers.iter().zip(openings) {
-            worker.call(move |worker| worker.open(id, opening)).map_err(Setback::Fatal)?;
-        }
-        let mode = self.all[index].sockets[0].description.mode;
-        log::info!("{name}: open in {mode} mode, queues: {}", device.rx_queues);
-        Ok(())
-    }
-
-    fn open_socket(&mut self, index: usize, worker: usize, queue: u32) -> Result<Socket, Setback> {
-        let mut sockets = self.all.iter().flat_map(|port| &port.sockets);
-        let in_zero_copy = sockets.any(|socket| {
-            socket.worker == worker && socket.description.mode == SocketMode::ZeroCopy
-        });
-        let (port, thread) = (&mut self.all[index], &mut self.workers[worker]);
-        let generic = port.attached.as_ref().is_some_and(|on| on.attachment.generic.is_some());
-        let wish = thread.settings.zero_copy;
-        let no_zero_copy = |cause: &dyn std::fmt::Display| match wish {
-            ZeroCopy::On => Setback::Problem(format!(
-                "the driver has no zero-copy mode ({cause}): set zero_copy = \"auto\""
-            )),
-            _ => Setback::NeedsCopy,
-        };
-        let socket =
-            thread.umem.open(&port.name, queue).map_err(|cause| match cause.raw_os_error() {
-                Some(libc::EOPNOTSUPP | libc::EINVAL) if in_zero_copy || wish == ZeroCopy::On => {
-                    no_zero_copy(&cause)
-                }
-                Some(libc::EBUSY) => Setback::Problem(format!(
-                    "queue {queue} has another AF_XDP socket: `ss --xdp -p` names its owner"
-                )),
-                Some(libc::EMFILE) => {
-                    Setback::Problem("too many open files: raise `ulimit -n`".into())
-                }
-                _ => Setback::Problem(format!("cannot open a socket on queue {queue}: {cause}")),
-            })?;
-        let mode = match (socket.is_zero_copy(), generic) {
-            (true, true) => return Err(no_zero_copy(&"it runs generic XDP")),
-            (true, false) => SocketMode::ZeroCopy,
-            (false, false) => SocketMode::Copy,
-            (false, true) => SocketMode::Generic,
-        };
-        let description = SocketDescription { port: port.id, queue, mode };
-        let handle = socket.handle().clone();
-        port.sockets.push(OpenSocket { worker, description, handle, drops: Drops::default() });
-        Ok(socket)
-    }
-
-    /// A worker's sockets share one mode, so one port without zero-copy takes it from them all.
-    fn give_up_zero_copy(&mut self, cause: usize) -> Result<(), Error> {
-        let Port { name, attached, .. } = &self.all[cause];
-        log::warn!("{name} has no zero-copy mode, so its workers copy on every port");
-        let owners = self.owners(attached.as_ref().map_or(1, |on| on.device.rx_queues));
-        for index in 0..self.all.len() {
-            self.close_sockets(index)?;
-            self.all[index].due = Instant::now();
-        }
-        for (index, worker) in self.workers.iter_mut().enumerate() {
-            if owners.contains(&index) && worker.settings.zero_copy == ZeroCopy::Auto {
-                worker.settings.zero_copy = ZeroCopy::Off;
-                worker.renew_frames()?;
-            }
-        }
-        Ok(())
-    }
-
-    fn owners(&self, queues: u32) -> Vec<usize> {
-        plan::owners(&Vec::from_iter(self.workers.iter().map(|worker| &worker.settings)), queues)
-    }
-
-    pub(super) fn close(&mut self, index: usize) -> Result<(), Error> {
+    /// Leaves a port's device as it was found.
+    fn close(&mut self, index: usize) -> Result<(), Error> {
         self.close_sockets(index)?;
-        self.all[index].hooks.clear();
-        if let Some(Attached { device, .. }) = self.all[index].attached.take() {
+        let port = &mut self.all[index];
+        port.hooks = Default::default();
+        port.logical.take().inspect(|device| self.steering.remove_port(device.ifindex));
+        if let Some(Attached { device, .. }) = port.attached.take() {
             self.steering.remove_port(device.ifindex);
             // Fails only if the device has gone.
             let _ = self.devices.set_all_multicast(device.ifindex, false);
@@ -330,35 +246,38 @@ impl Ports {
         Ok(())
     }
 
-    /// Closes whatever sockets a port has, and gives their frames back to the workers.
-    fn close_sockets(&mut self, index: usize) -> Result<(), Error> {
-        let port = &mut self.all[index];
-        port.publish(&self.steering, &self.counters);
-        let (id, mut zero_copy) = (port.id, false);
-        for OpenSocket { description, .. } in port.sockets.drain(..) {
-            self.steering.remove_socket((id.0, description.queue));
-            zero_copy |= description.mode == SocketMode::ZeroCopy;
-        }
-        let grace = if zero_copy { ZERO_COPY_GRACE } else { Duration::ZERO };
-        for worker in &mut self.workers {
-            let mut queues = worker.call(move |worker| worker.close(id))?;
-            self.counters.add(
-                id,
-                Counter::PortDown,
-                queues.iter_mut().map(Steered::stranded).sum(),
-            );
-            let frames = queues.into_iter().flat_map(Steered::into_frames).collect();
-            worker.returning.push((Instant::now() + grace, frames));
-            match worker.umem.forget_closed() {
-                true => worker.return_frames()?,
-                false => worker.renew_frames()?,
-            }
-        }
+    /// Closes a port for good.
+    pub fn vacate(&mut self, index: usize) -> Result<(), Error> {
+        self.close(index)?;
+        self.all[index].retire();
+        // A failure is met again, and shown, at the next look at a VLAN.
+        let _ = self.tell_vlans();
         Ok(())
     }
 
     /// Copies what the kernel has counted into the shared memory.
     pub fn publish_counters(&mut self) {
-        self.all.iter_mut().for_each(|port| port.publish(&self.steering, &self.counters));
+        let in_use = self.all.iter_mut().filter(|port| !port.member.is_vacant());
+        in_use.for_each(|port| port.publish(&self.steering, &self.counters));
     }
+
+    /// Has each writer of a vacant port's counters start them again from zero.
+    pub fn reset_counters(&mut self, index: usize) -> Result<(), Error> {
+        let port = &mut self.all[index];
+        port.publish(&self.steering, &self.counters);
+        let id = port.id;
+        self.counters.reset(id);
+        self.workers.iter().try_for_each(|it| it.call(move |worker| worker.reset_counters(id)))
+    }
+}
+
+/// The problem of a device that has someone's XDP program.
+fn occupied(name: &str) -> String {
+    let program = link::program(name);
+    let which = program.as_ref().map_or(String::new(), |it| format!(" (id {})", it.id));
+    let hook = if program.is_some_and(|it| it.generic) { "xdpgeneric" } else { "xdp" };
+    format!(
+        "another XDP program is attached{which}, and pith will not replace it: stop its owner, or \
+         run `ip link set dev {name} {hook} off`"
+    )
 }

@@ -15,11 +15,17 @@ pub struct Steered {
     /// For each of the worker's frames, whether it is on these rings. The kernel returns none when
     /// a socket closes.
     holds: Box<[bool]>,
+
+    /// What the program has counted for the whole packets received since the last were forwarded.
+    received: u32,
+    /// The bytes so far of a packet whose last part is still to be received.
+    unfinished: u32,
 }
 
 impl Steered {
     pub fn new(socket: Socket, gauge: Gauge, frames: u32) -> Self {
-        Self { socket, gauge, holds: vec![false; frames as usize].into() }
+        let holds = vec![false; frames as usize].into();
+        Self { socket, gauge, holds, received: 0, unfinished: 0 }
     }
 
     /// The packets that would be lost with the socket.
@@ -30,6 +36,22 @@ impl Steered {
     /// Closes the socket, and returns the frames that it had.
     pub fn into_frames(self) -> impl Iterator<Item = Frame> {
         (0..).zip(self.holds).filter(|(_, held)| *held).map(|(index, _)| Frame { index, len: 0 })
+    }
+
+    /// Counts received frames as the program did, which cannot know how a driver cuts a packet.
+    fn weigh(&mut self, frames: &[Frame]) {
+        if self.unfinished == 0
+            && !frames.iter().fold(false, |any, frame| any | frame.is_continued())
+        {
+            self.received += frames.len() as u32;
+            return;
+        }
+        for frame in frames {
+            self.unfinished += frame.length();
+            if !frame.is_continued() {
+                self.received += self.gauge.weight(std::mem::take(&mut self.unfinished));
+            }
+        }
     }
 
     fn mark(&mut self, frames: &[Frame], held: bool) -> usize {
@@ -53,6 +75,7 @@ impl Rings for Steered {
 
     fn receive(&mut self, frames: &mut [Frame]) -> usize {
         let count = self.socket.receive(frames);
+        self.weigh(&frames[..count]);
         self.mark(&frames[..count], false)
     }
 
@@ -74,8 +97,8 @@ impl Rings for Steered {
         self.socket.fd()
     }
 
-    fn forwarded(&mut self, count: usize) {
-        self.gauge.forwarded(count as u32);
+    fn forwarded(&mut self, _count: usize) {
+        self.gauge.forwarded(std::mem::take(&mut self.received));
     }
 
     fn tick(&mut self) {

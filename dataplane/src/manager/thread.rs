@@ -1,29 +1,32 @@
 //! The manager's hold on one worker: its thread, its mailbox and its registered frames.
 //!
-//! The worker's memory is first touched on its own thread, so it lies on that CPU's NUMA node.
+//! The worker's memory is first touched on its own CPU, so it lies on that NUMA node. Once it has
+//! its frames, the thread holds no capability.
 
+use std::ffi::CString;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use core_affinity::CoreId;
 use crossbeam::channel::{self, Sender};
 
-use super::host;
+use super::kernel::host;
 use super::steered::Steered;
 use crate::cache::Table;
 use crate::frames::{Frame, Frames};
 use crate::rings::xsk::Umem;
 use crate::worker::{self, Job, Mailbox, Parts, Upward, Worker};
-use crate::{Error, Settings, WorkerSettings};
+use crate::{Error, WorkerSettings, ZeroCopy, drop_capabilities};
 
 /// The kernel lets go of a predecessor's frames some time after their last socket has closed.
-const UNPIN_WAIT: Duration = Duration::from_millis(100);
-const UNPIN_TRIES: u32 = 10;
+const UNPIN_WAIT: Duration = Duration::from_millis(20);
+const UNPIN_TRIES: u32 = 25;
 
 #[derive(Debug)]
 pub struct WorkerThread {
     pub settings: WorkerSettings,
+    /// As in its settings, until a driver refuses it.
+    pub zero_copy: ZeroCopy,
     pub frames: u32,
     pub tid: u32,
     pub mailbox: Arc<Mailbox>,
@@ -35,30 +38,26 @@ pub struct WorkerThread {
 }
 
 impl WorkerThread {
-    /// Starts the worker at place `index` in `all`, with `frames` frames and `ports` closed ports.
+    /// Starts a worker with so many closed ports, entries of room, and frames.
     pub fn spawn(
-        all: &Settings,
-        index: usize,
-        (ports, frames): (usize, u32),
+        settings: &WorkerSettings,
+        rank: (usize, usize),
+        (ports, entries, frames): (usize, usize, u32),
         upward: Upward,
     ) -> Result<Self, Error> {
-        let settings = all.workers[index].clone();
-        let rank = (index, all.workers.len());
         let mailbox = Arc::new(Mailbox::new(rank.1 > 1).map_err(Error::doing("make an eventfd"))?);
-        let (own, own_mailbox, entries) =
-            (settings.clone(), Arc::clone(&mailbox), all.max_entries());
+        let (own, own_mailbox) = (settings.clone(), Arc::clone(&mailbox));
         let build = move || {
-            if !core_affinity::set_for_current(CoreId { id: own.cpu }) {
-                return Err(Error::Cpu { cpu: own.cpu, allowed: host::cpus() });
-            }
+            host::pin(own.cpu)?;
             let (umem, frames) = register(&own, frames)?;
+            drop_capabilities().map_err(Error::doing("give up capabilities"))?;
             let table = Table::new(entries, worker::secret_seed());
             let (batch, mailbox) = (own.batch as usize, own_mailbox);
             let parts = Parts { rank, ports, batch, table, frames, mailbox, upward };
-            Ok((Worker::new(parts), umem))
+            Ok::<_, Error>((Worker::new(parts), umem))
         };
         let ((jobs, inbox), (report, started)) = (channel::unbounded(), channel::bounded(1));
-        let (name, mode) = (format!("pith-worker-{}", settings.cpu), settings.poll);
+        let (name, mode) = (name(settings.cpu), settings.poll);
         // A report fails only if nobody waits for it, and then `inbox` has no sender either.
         let thread = thread::Builder::new().name(name).spawn(move || match build() {
             Ok((mut worker, umem)) => {
@@ -69,7 +68,28 @@ impl WorkerThread {
         });
         let running = Some((jobs, thread.map_err(Error::doing("start a worker's thread"))?));
         let (umem, tid) = started.recv().map_err(|_| Error::WorkerStopped(settings.cpu))??;
-        Ok(Self { settings, frames, tid, mailbox, umem, returning: Vec::new(), running })
+        let (zero_copy, settings) = (settings.zero_copy, settings.clone());
+        Ok(Self { settings, zero_copy, frames, tid, mailbox, umem, returning: Vec::new(), running })
+    }
+
+    /// Takes new values for the keys that need no restart. Its memory stays where it is.
+    pub fn tune(&mut self, new: WorkerSettings) -> Result<(), Error> {
+        if new == self.settings {
+            return Ok(());
+        }
+        let WorkerSettings { cpu, poll, batch, busy_poll, .. } = new;
+        let pinned = self.call(move |worker| {
+            worker.set_batch(batch as usize);
+            worker.set_poll(poll);
+            // The name is only for people.
+            let _ = CString::new(name(cpu)).map(|name| nix::sys::prctl::set_name(&name));
+            host::pin(cpu)
+        })?;
+        let polling = self.umem.set_busy_poll(busy_poll, batch).map_err(Error::doing("busy-poll"));
+        // Both were possible a moment ago, and the worker forwards without them.
+        pinned.and(polling).unwrap_or_else(|error| log::error!("{error}"));
+        self.settings = new;
+        Ok(())
     }
 
     /// Has the worker do something between two steps, and waits for the result.
@@ -106,12 +126,10 @@ impl WorkerThread {
         // The old ones go first, for a token few, since there may be no room for both.
         let token = WorkerSettings { huge_pages: false, ..self.settings.clone() };
         for (settings, count) in [(token, 2), (self.settings.clone(), self.frames)] {
-            self.umem = self.call(move |worker| {
-                register(&settings, count).map(|(umem, frames)| {
-                    worker.replace_frames(frames);
-                    umem
-                })
-            })??;
+            let on_its_cpu = || host::pin(settings.cpu).and_then(|()| register(&settings, count));
+            let (umem, frames) = host::on_thread(on_its_cpu)?;
+            self.call(move |worker| worker.replace_frames(frames))?;
+            self.umem = umem;
         }
         Ok(())
     }
@@ -126,6 +144,10 @@ impl Drop for WorkerThread {
             let _ = thread.join();
         }
     }
+}
+
+fn name(cpu: usize) -> String {
+    format!("pith-worker-{cpu}")
 }
 
 fn register(settings: &WorkerSettings, frames: u32) -> Result<(Umem, Frames), Error> {
@@ -143,7 +165,7 @@ fn register(settings: &WorkerSettings, frames: u32) -> Result<(Umem, Frames), Er
         Some(libc::EAFNOSUPPORT) => Error::NoAfXdp(cause),
         Some(libc::ENOMEM) if settings.huge_pages => Error::HugePages { cpu, pages: bytes >> 21 },
         Some(libc::ENOBUFS) => {
-            Error::LockedMemory { cpu, needed: bytes >> 10, allowed: host::lockable() >> 10 }
+            Error::LockedMemory { cpu, needed: bytes >> 10, allowed: host::memlock_limit() >> 10 }
         }
         _ => Error::System("register a worker's frames", cause),
     })

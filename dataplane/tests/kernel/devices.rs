@@ -1,22 +1,17 @@
 //! Devices that come, go, change or belong to someone else.
 
 use anyhow::{Context, Result};
-use pith_bench::lab::{Wire, wait_until};
-use pith_dataplane::{WorkerSettings, ZeroCopy};
+use pith_bench::lab::{Interface, Wire, wait_until};
+use pith_dataplane::rings::xsk::Umem;
+use pith_dataplane::{WorkerSettings, ZeroCopy, probe};
 use pith_ebpf::Steering;
 use pith_ipc::counters::Counter;
 use pith_ipc::description::SocketMode;
 
-use crate::rig::{GROUP, Plane, Star, UDP_PORT};
+use crate::rig::{Plane, Star, cpu, held};
 
-const IFF_ALLMULTI: u32 = 0x200;
-
-/// Whether port 0 has an XDP program, and whether it takes all multicast.
-fn held(star: &Star) -> Result<(bool, bool)> {
-    let name = &star.ports[0].name;
-    let flags = star.router.sh(&format!("cat /sys/class/net/{name}/flags"))?;
-    let flags = u32::from_str_radix(flags.trim().trim_start_matches("0x"), 16)?;
-    Ok((star.router.ip(&format!("link show {name}"))?.contains("xdp"), flags & IFF_ALLMULTI != 0))
+fn channels(end: &Interface, words: &str) -> Result<String> {
+    end.node.sh(&format!("ethtool -L {} {words}", end.name))
 }
 
 #[test]
@@ -25,10 +20,10 @@ fn devices_are_left_as_they_were_and_a_restart_works_at_once() -> Result<()> {
     drop(star.start()?);
     let plane = star.start()?;
     star.deliver(0, &[1], &[100])?;
-    assert_eq!(held(&star)?, (true, true));
+    assert_eq!(held(&star.ports[0])?, (true, true));
     drop(plane);
     // A child that another test has just forked holds our descriptors until it runs its program.
-    wait_until("the device to be released", || Ok(held(&star)? == (false, false)))
+    wait_until("the device to be released", || Ok(held(&star.ports[0])? == (false, false)))
 }
 
 #[test]
@@ -75,9 +70,7 @@ fn any_device_can_be_made_anew_while_the_others_forward() -> Result<()> {
 #[test]
 fn every_queue_has_a_socket_after_their_number_changes() -> Result<()> {
     let Some(star) = Star::new(&[Wire { queues: 4, ..Wire::default() }; 2])? else { return Ok(()) };
-    let channels = |end: &pith_bench::lab::Interface, words| {
-        end.node.sh(&format!("ethtool -L {} {words}", end.name))
-    };
+
     channels(&star.hosts[0], "tx 2").and(channels(&star.ports[0], "rx 2"))?;
     let plane = star.start()?;
     channels(&star.ports[0], "rx 4").and(channels(&star.hosts[0], "tx 4"))?;
@@ -102,23 +95,23 @@ fn another_owners_program_is_waited_for_and_never_replaced() -> Result<()> {
 
 #[test]
 fn a_driver_that_refuses_xdp_gets_the_generic_kind() -> Result<()> {
-    let Some(star) = Star::new(&[Wire { mtu: 9000, ..Wire::default() }, Wire::default()])? else {
-        return Ok(());
-    };
+    let jumbo = Wire { mtu: 9000, ..Wire::default() };
+    let Some(star) = Star::new(&[Wire { queues: 2, ..jumbo }, jumbo])? else { return Ok(()) };
+    // A veth refuses a program while its peer sends on more queues than it receives on.
+
+    channels(&star.ports[0], "rx 1")?;
+
     let plane = star.start()?;
     let modes: Vec<_> = plane.describe()?.workers[0].sockets.iter().map(|s| s.mode).collect();
     assert_eq!(modes, [SocketMode::Generic, SocketMode::Copy]);
-    star.deliver(0, &[1], &[18, 1472])?;
-    star.deliver(1, &[0], &[18, 1472])?;
-    star.hosts[0].sender(8)?.send_to(&[0; 8000], (GROUP, UDP_PORT))?;
-    plane.wait_for_count(0, Counter::FrameTooLong, 1)
+    star.deliver(0, &[1], &[18, 1472, 8972])?;
+    star.deliver(1, &[0], &[18, 1472, 8972])
 }
 
 #[test]
 fn a_port_that_is_down_unannounced_hurts_no_other() -> Result<()> {
     let Some(mut star) = Star::new(&[Wire::default(); 4])? else { return Ok(()) };
-    let cpu = core_affinity::get_core_ids().context("no CPUs")?[0].id;
-    star.settings.workers = vec![WorkerSettings { tx_ring: 64, ..WorkerSettings::new(cpu) }];
+    star.settings.workers = vec![WorkerSettings { tx_ring: 64, ..WorkerSettings::new(cpu()) }];
     let plane = star.start()?;
     star.ports[1].set("down").and(star.hosts[2].set("down"))?;
     star.deliver(0, &[3], &[100; 500])?;
@@ -135,8 +128,43 @@ fn what_the_machine_lacks_is_named() -> Result<()> {
     let error = Plane::start(&star.router, &star.settings).err().context("it started")?;
     assert!(error.to_string().contains("CPU 1023: this process may use only"), "{error}");
 
-    let cpu = core_affinity::get_core_ids().context("no CPUs")?[0].id;
     star.settings.workers =
-        vec![WorkerSettings { zero_copy: ZeroCopy::On, ..WorkerSettings::new(cpu) }];
+        vec![WorkerSettings { zero_copy: ZeroCopy::On, ..WorkerSettings::new(cpu()) }];
     Plane::start(&star.router, &star.settings)?.wait_for_problem(0, "no zero-copy mode")
+}
+
+#[test]
+fn a_probe_finds_what_the_manager_would() -> Result<()> {
+    let Some(star) = Star::new(&[Wire { queues: 3, mtu: 20_000, subnet: None }])? else {
+        return Ok(());
+    };
+    let name = &star.ports[0].name;
+    let look = || star.router.run(|| probe::device(name).map_err(anyhow::Error::msg));
+    let device = look()?;
+    assert_eq!((device.driver.as_deref(), device.rx_queues), (Some("veth"), 3));
+    assert_eq!(device.channels.map(|channels| channels.max_rx), Some(3));
+    assert!(device.xdp.is_some_and(|xdp| xdp.native && xdp.multi_buffer && !xdp.zero_copy));
+    assert!(device.running && !device.hardware && device.program.is_none());
+    let finding = probe::mtu_problem(name, &device, &star.settings).context("no finding")?;
+    assert_eq!(finding.remedy, format!("ip link set dev {name} mtu 16370"));
+    assert!(probe::device("lo").is_err_and(|why| why == "not an Ethernet device"));
+
+    let (memory, plane) = (star.router.run(|| Ok(probe::memory(&star.settings)))?, star.start()?);
+    assert_eq!(memory.wanted, u64::from(plane.describe()?.workers[0].frames) * 2048);
+    assert!(look()?.program.is_some_and(|program| program.is_ours() && !program.generic));
+    Ok(())
+}
+
+#[test]
+fn a_queue_that_is_still_busy_is_waited_for() -> Result<()> {
+    let Some(star) = Star::new(&[Wire::default(); 2])? else { return Ok(()) };
+    let open = || Ok(Umem::new(&WorkerSettings::new(0), 64)?.0.open(&star.ports[0].name, 0)?);
+    let predecessor = star.router.run(open)?;
+    let mut plane = Plane::start(&star.router, &star.settings)?;
+    plane.wait_for_problem(0, "queue 0 has another AF_XDP socket")?;
+    drop(predecessor);
+    plane.wait_until_open()?;
+    (0..).zip(&star.ports).try_for_each(|(id, port)| plane.announce(id, port))?;
+    plane.flood(0..2)?;
+    star.deliver(0, &[1], &[100])
 }

@@ -3,9 +3,10 @@
 use std::net::Ipv4Addr;
 
 use anyhow::Result;
-use pith_bench::lab::{Frame, Interface, Wire, wait_until};
+use pith_bench::lab::{DEADLINE, Frame, Interface, Wire, wait_until};
 use pith_ipc::counters::Counter;
-use pith_ipc::{Entry, Key, LinkId, Meter, Update};
+use pith_ipc::trace::{Filter, Tracer};
+use pith_ipc::{Allowed, Entry, Guard, Key, LinkId, Meter, PortId, Update};
 use strum::IntoEnumIterator;
 
 use crate::rig::{GROUP, Plane, Star, UDP_PORT, payload, udp_frame};
@@ -167,4 +168,41 @@ fn copies_that_a_driver_refuses_are_counted() -> Result<()> {
     star.hosts[2].set("down")?;
     star.deliver(0, &[1], &[100; 50])?;
     plane.wait_for_count(2, Counter::TxRefused, 50)
+}
+
+#[test]
+fn a_guard_holds_for_a_flow_that_was_offloaded_and_spares_other_groups() -> Result<()> {
+    let Some(star) = star()? else { return Ok(()) };
+    let (mut plane, sender) = (star.start()?, star.hosts[0].sender(8)?);
+    let bounding = |scope: Ipv4Addr| Guard { boundary: vec![scope.into()], ..Guard::default() };
+    let silent = Guard { send: Allowed::Only(Vec::new()), ..Guard::default() };
+    for (port, guard, counter) in [
+        (0, silent, Counter::SendRefused),
+        (0, bounding(GROUP), Counter::ScopeBoundary),
+        (2, bounding(GROUP), Counter::ScopeBoundary),
+    ] {
+        wait_for_offload(&star, &plane)?;
+        plane.send(Update::Guard(PortId(port), Some(guard))).and(plane.settle())?;
+        let before = offloaded(&plane)?;
+        sender.send_to(b"refused", (GROUP, UDP_PORT + 1))?;
+        plane.wait_for_count(port, counter, 1)?;
+        assert_eq!(offloaded(&plane)?, before);
+        plane.send(Update::Guard(PortId(port), Some(bounding(Ipv4Addr::new(239, 9, 9, 9)))))?;
+        plane.settle()?;
+    }
+    wait_for_offload(&star, &plane)
+}
+
+#[test]
+fn a_trace_sees_a_flow_that_was_offloaded() -> Result<()> {
+    let Some(star) = star()? else { return Ok(()) };
+    let mut plane = star.start()?;
+    wait_for_offload(&star, &plane)?;
+    let filter = Filter { group: GROUP.into(), port: Some(PortId(0)), ..Filter::default() };
+    let mut tracer = Tracer::arm(&plane.client.shared, filter)?;
+    plane.settle()?;
+    star.deliver(0, &[1, 2], &[100])?;
+    assert_eq!(tracer.wait(DEADLINE)?.map(|it| it.source), Some(star.hosts[0].address));
+    drop(tracer);
+    wait_for_offload(&star, &plane)
 }

@@ -2,11 +2,14 @@
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::os::fd::AsFd;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result, ensure};
 use pith_bench::lab::{Interface, Lab, Node, Wire, wait_for, wait_until};
-use pith_dataplane::{Error, Settings};
+use pith_dataplane::{DataPlane, Error, Handle, Settings};
 use pith_ipc::channel::{Bell, UpdateSender};
 use pith_ipc::counters::Counter;
 use pith_ipc::description::Description;
@@ -20,6 +23,9 @@ pub const UDP_PORT: u16 = 5000;
 pub struct Plane {
     pub client: Client,
     updates: UpdateSender,
+    pub handle: Handle,
+    /// The thread that serves.
+    pub manager: u32,
     settings: Settings,
     stop: Bell,
     thread: Option<JoinHandle<Result<(), Error>>>,
@@ -29,15 +35,46 @@ impl Plane {
     pub fn start(node: &Node, settings: &Settings) -> Result<Self> {
         let stop = Bell::new()?;
         let (own_settings, own_stop) = (settings.clone(), stop.clone());
+        let (report, started) = mpsc::channel();
+        let run = move || {
+            let plane = DataPlane::start(&own_settings)?;
+            let _ = report.send((plane.handle(), nix::unistd::gettid().as_raw() as u32));
+            plane.serve(own_stop.as_fd())
+        };
         // A thread is born in its parent's namespaces.
-        let run = move || pith_dataplane::run(&own_settings, own_stop.as_fd());
         let thread = node.run(|| Ok(thread::spawn(run)))?;
-        let connect = || (!thread.is_finished()).then(|| Client::connect(&settings.run_dir));
-        let Some(client) = wait_for("the data plane", || Ok(Some(connect().transpose()?)))? else {
+        let Ok((handle, manager)) = started.recv() else {
             return Err(thread.join().ok().and_then(Result::err).context("no error")?.into());
         };
-        let updates = UpdateSender::new(&client.shared.region, client.shared.updates_bell.clone());
-        Ok(Self { client, updates, settings: settings.clone(), stop, thread: Some(thread) })
+        let (client, updates) = connect(settings)?;
+        Ok(Self {
+            client,
+            updates,
+            handle,
+            manager,
+            settings: settings.clone(),
+            stop,
+            thread: Some(thread),
+        })
+    }
+
+    /// Ends the session and begins another, as a control plane does when it has been cut off.
+    pub fn reconnect(&mut self) -> Result<()> {
+        (self.client, self.updates) = connect(&self.settings)?;
+        Ok(())
+    }
+
+    /// The name in each place.
+    pub fn names(&self) -> Result<Vec<String>> {
+        Ok(self.describe()?.ports.into_iter().map(|port| port.name).collect())
+    }
+
+    /// Has [`GROUP`] go from any of these ports to all the others.
+    pub fn flood(&mut self, ports: impl IntoIterator<Item = u16>) -> Result<()> {
+        let all: Vec<_> = ports.into_iter().map(LinkId).collect();
+        let entry = Entry { accept: all.clone(), outputs: all, ..Entry::default() };
+        self.send(Update::Entry(Key::any_source(GROUP), Some(entry)))?;
+        self.settle()
     }
 
     pub fn describe(&self) -> Result<Description> {
@@ -119,6 +156,12 @@ impl Plane {
     }
 }
 
+fn connect(settings: &Settings) -> Result<(Client, UpdateSender)> {
+    let client = wait_for("the data plane", || Ok(Some(Client::connect(&settings.run_dir)?)))?;
+    let updates = UpdateSender::new(&client.shared.region, client.shared.updates_bell.clone());
+    Ok((client, updates))
+}
+
 impl Drop for Plane {
     fn drop(&mut self) {
         self.stop.ring();
@@ -160,11 +203,9 @@ impl Star {
     pub fn start(&self) -> Result<Plane> {
         let mut plane = Plane::start(&self.router, &self.settings)?;
         plane.wait_until_open()?;
-        (0..).zip(&self.ports).try_for_each(|(id, port)| plane.announce(id, port))?;
-        let all: Vec<_> = (0..self.ports.len() as u16).map(LinkId).collect();
-        let entry = Entry { accept: all.clone(), outputs: all, ..Entry::default() };
-        plane.send(Update::Entry(Key::any_source(GROUP), Some(entry)))?;
-        plane.settle()?;
+        let ports = &self.ports[..self.settings.interfaces.len()];
+        (0..).zip(ports).try_for_each(|(id, port)| plane.announce(id, port))?;
+        plane.flood(0..ports.len() as u16)?;
         Ok(plane)
     }
 
@@ -173,6 +214,43 @@ impl Star {
     pub fn deliver(&self, from: usize, to: &[usize], sizes: &[usize]) -> Result<()> {
         deliver(&self.hosts[from], &Vec::from_iter(to.iter().map(|host| &self.hosts[*host])), sizes)
     }
+}
+
+/// Checks that a stream without a pause loses nothing from before `event` until after it.
+pub fn undisturbed<T>(
+    from: &Interface,
+    to: &Interface,
+    event: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    // On a port of its own, so that `event` can check other traffic.
+    let (member, sender) = (to.join(GROUP, UDP_PORT + 1)?, from.sender(8)?);
+    let round = |round: usize| {
+        let mut payloads = (round * 16..).take(16).map(|number| payload(number, 100));
+        payloads.clone().try_for_each(|it| sender.send_to(&it, (GROUP, UDP_PORT + 1)).map(drop))?;
+        payloads.try_for_each(|payload| expect(&member, &payload))
+    };
+    let over = AtomicBool::new(false);
+    round(0)?;
+    thread::scope(|scope| {
+        let stream = scope.spawn(|| (1..).take_while(|_| !over.load(Relaxed)).try_for_each(round));
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(event));
+        over.store(true, Relaxed);
+        let outcome = outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        stream.join().ok().context("the stream panicked")?.and(round(0)).and(outcome)
+    })
+}
+
+/// Whether a device has an XDP program, and whether it takes all multicast.
+pub fn held(port: &Interface) -> Result<(bool, bool)> {
+    let flags = attribute(&port.node, &port.name, "flags")?;
+    let flags = i32::from_str_radix(flags.trim_start_matches("0x"), 16)?;
+    let link = port.node.ip(&format!("link show {}", port.name))?;
+    Ok((link.contains("xdp"), flags & libc::IFF_ALLMULTI != 0))
+}
+
+/// The first CPU that the tests may use.
+pub fn cpu() -> usize {
+    pith_dataplane::probe::cpus()[0]
 }
 
 /// As [`Star::deliver`], between any interfaces.

@@ -7,9 +7,11 @@ use anyhow::Result;
 use pith_bench::lab::{Interface, Node, Wire, wait_until};
 use pith_ipc::channel::FrameReceiver;
 use pith_ipc::counters::Counter;
-use pith_ipc::{Adjacency, Entry, Key, LinkId, Mac, Peer, PortId, Senders, Update};
+use pith_ipc::{Adjacency, Entry, Key, LinkId, Mac, Peer, PortId, Senders, Update, VXLAN_OVERHEAD};
 
-use crate::rig::{GROUP, Plane, Star, UDP_PORT, deliver, describe, expect, ifindex, unicast};
+use crate::rig::{
+    GROUP, Plane, Star, UDP_PORT, deliver, describe, expect, held, ifindex, undisturbed, unicast,
+};
 
 const LAN: u16 = 0;
 const SUBNET: u16 = 1;
@@ -36,11 +38,17 @@ fn vxlan(node: &Node, vni: u32, host: u8, remotes: &[Ipv4Addr]) -> Result<Interf
 
 impl Cloud {
     fn new(pim: bool) -> Result<Option<Self>> {
-        let Some(mut star) = Star::new(&[Wire::default(); 3])? else { return Ok(None) };
+        Self::on(Wire::default(), pim)
+    }
+
+    fn on(wire: Wire, pim: bool) -> Result<Option<Self>> {
+        let Some(mut star) = Star::new(&[wire; 3])? else { return Ok(None) };
         let own = vxlan(&star.router, VNI, 1, &[star.hosts[1].address, star.hosts[2].address])?;
         let peer =
             |n: usize| vxlan(&star.hosts[n].node, VNI, 1 + n as u8, &[star.ports[n].address]);
         let peers = vec![peer(1)?, peer(2)?];
+        let mtu = format!("mtu {}", wire.mtu - VXLAN_OVERHEAD);
+        peers.iter().chain([&own]).try_for_each(|end| end.set(&mtu))?;
         star.settings.interfaces = vec![star.ports[0].name.clone(), own.name.clone()];
         star.settings.subnets = vec![PortId(SUBNET)];
         let mut plane = Plane::start(&star.router, &star.settings)?;
@@ -172,4 +180,41 @@ fn the_routers_own_programs_send_and_receive_once() -> Result<()> {
     lan.sender(1)?.send_to(b"next door", (GROUP, UDP_PORT))?;
     expect(&member, b"next door")?;
     plane.wait_for_every_frame()
+}
+
+#[test]
+fn jumbo_frames_cross_a_subnet_and_reach_the_routers_programs() -> Result<()> {
+    let Some(mut cloud) = Cloud::on(Wire { mtu: 9000, ..Wire::default() }, false)? else {
+        return Ok(());
+    };
+    let Cloud { plane, peers, star, own } = &mut cloud;
+    // Around the end of one frame with and without the envelope, and the most that fits.
+    let (lan, sizes) = (&star.hosts[0], [100, 1700, 1701, 1750, 1751, 8922]);
+    plane.send(Update::Listeners(vec![(PortId(SUBNET), GROUP)])).and(plane.settle())?;
+    deliver(lan, &[&peers[0], &peers[1], own], &sizes)?;
+    deliver(&peers[0], &[lan, &peers[1], own], &sizes)?;
+    deliver(own, &[lan, &peers[0]], &sizes)?;
+    assert_eq!(plane.count(SUBNET, Counter::Fragmented), 0);
+    plane.wait_for_every_frame()
+}
+
+#[test]
+fn an_underlay_stays_open_through_reloads_until_its_subnet_goes() -> Result<()> {
+    let Some(mut cloud) = Cloud::new(false)? else { return Ok(()) };
+    let Cloud { plane, peers, star, .. } = &mut cloud;
+    let (names, mut configured) = (plane.names()?, star.settings.clone());
+    configured.interfaces.push(star.ports[1].name.clone());
+    undisturbed(&star.hosts[0], &peers[0], || {
+        for (settings, helpers) in [(&configured, 1), (&star.settings, 2)] {
+            plane.handle.reconfigure(settings.clone())?;
+            assert_eq!(plane.describe()?.ports.iter().filter(|it| it.helper).count(), helpers);
+            assert_eq!(plane.names()?, names);
+        }
+        Ok(())
+    })?;
+    star.settings.interfaces.pop();
+    star.settings.subnets.clear();
+    plane.handle.reconfigure(star.settings.clone())?;
+    assert_eq!(plane.names()?, names[..1]);
+    wait_until("the underlay to be released", || Ok(held(&star.ports[1])? == (false, false)))
 }

@@ -7,9 +7,15 @@ use std::{fs, io};
 use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 
+const ETHTOOL_GDRVINFO: u32 = 0x03;
+const ETHTOOL_GRINGPARAM: u32 = 0x10;
 const ETHTOOL_GFLAGS: u32 = 0x25;
 const ETHTOOL_GCHANNELS: u32 = 0x3c;
 const ETH_FLAG_RXVLAN: u32 = 1 << 8;
+const ETH_FLAG_LRO: u32 = 1 << 15;
+
+/// Room for the answer to any of these commands. The driver's description is the longest.
+type Answer = [u32; 49];
 
 /// An Ethernet device at one moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,14 +29,36 @@ pub struct Device {
     pub running: bool,
 }
 
-/// A packet socket that receives nothing. The kernel undoes what was asked through it when it
-/// closes, however the process ends.
+/// A device's queues, as `ethtool -l` shows them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Channels {
+    /// Those in use that only receive.
+    pub rx: u32,
+    /// Those in use that only send.
+    pub tx: u32,
+    /// Those in use that do both.
+    pub combined: u32,
+    /// The most that can only receive.
+    pub max_rx: u32,
+    /// The most that can only send.
+    pub max_tx: u32,
+    /// The most that can do both.
+    pub max_combined: u32,
+}
+
+/// A socket that receives nothing. The kernel undoes what was asked through it when it closes,
+/// however the process ends.
 #[derive(Debug)]
 pub struct Devices(OwnedFd);
 
 impl Devices {
     pub fn new() -> io::Result<Self> {
         Ok(Self(socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)?))
+    }
+
+    /// One that needs no privilege, and can hold no device in all-multicast mode.
+    pub fn unprivileged() -> io::Result<Self> {
+        Ok(Self(socket(AddressFamily::Inet, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None)?))
     }
 
     /// Describes a device, or says why it cannot be a port.
@@ -48,9 +76,9 @@ impl Devices {
             return Err("not an Ethernet device".into());
         }
         let mac = std::array::from_fn(|at| address.sa_data[at] as u8);
-        let (rx_queues, tx_queues) = match self.ethtool(name, ETHTOOL_GCHANNELS) {
-            Ok([.., rx, tx, _, combined]) => (rx + combined, tx + combined),
-            Err(_) => (queues_in_sysfs(name, "rx-"), queues_in_sysfs(name, "tx-")),
+        let (rx_queues, tx_queues) = match self.channels(name) {
+            Some(Channels { rx, tx, combined, .. }) => (rx + combined, tx + combined),
+            None => (queues_in_sysfs(name, "rx-"), queues_in_sysfs(name, "tx-")),
         };
         let flags = ask(libc::SIOCGIFFLAGS)?;
         // SAFETY: likewise.
@@ -59,16 +87,40 @@ impl Devices {
         Ok(Device { ifindex, mac, mtu, rx_queues, tx_queues, running })
     }
 
+    pub fn channels(&self, name: &str) -> Option<Channels> {
+        let [_, max_rx, max_tx, _, max_combined, rx, tx, _, combined, ..] =
+            self.ethtool(name, ETHTOOL_GCHANNELS)?;
+        Some(Channels { rx, tx, combined, max_rx, max_tx, max_combined })
+    }
+
+    pub fn driver(&self, name: &str) -> Option<String> {
+        let answer = self.ethtool(name, ETHTOOL_GDRVINFO)?;
+        let bytes = answer[1..9].iter().flat_map(|word| word.to_ne_bytes());
+        String::from_utf8(bytes.take_while(|byte| *byte != 0).collect()).ok()
+    }
+
+    /// The buffers that the NIC holds ready for each of its queues.
+    pub fn rx_ring(&self, name: &str) -> Option<u32> {
+        self.ethtool(name, ETHTOOL_GRINGPARAM).map(|[_, _, _, _, _, pending, ..]| pending)
+    }
+
     /// Whether a NIC takes VLAN tags off before XDP sees the frame.
     pub fn strips_vlan_tags(&self, name: &str) -> bool {
-        let is_hardware = fs::exists(format!("/sys/class/net/{name}/device")).unwrap_or(false);
-        is_hardware && self.offloads_vlan_tags(name)
+        is_hardware(name) && self.offloads_vlan_tags(name)
     }
 
     /// Whether any device may receive a tag beside its frame. On a veth, that is up to the peer.
     pub fn offloads_vlan_tags(&self, name: &str) -> bool {
-        let flags = self.ethtool(name, ETHTOOL_GFLAGS);
-        flags.is_ok_and(|[_, flags, ..]| flags & ETH_FLAG_RXVLAN != 0)
+        self.has_flag(name, ETH_FLAG_RXVLAN)
+    }
+
+    /// Whether it merges what it receives, which most drivers cannot do under XDP.
+    pub fn has_lro(&self, name: &str) -> bool {
+        self.has_flag(name, ETH_FLAG_LRO)
+    }
+
+    fn has_flag(&self, name: &str, flag: u32) -> bool {
+        self.ethtool(name, ETHTOOL_GFLAGS).is_some_and(|[_, flags, ..]| flags & flag != 0)
     }
 
     /// Has a device take every multicast frame, or withdraws that request.
@@ -87,18 +139,18 @@ impl Devices {
         Errno::result(done).map(drop)
     }
 
-    /// Runs a command whose structure is at most nine words, of which it is the first.
-    fn ethtool(&self, name: &str, command: u32) -> nix::Result<[u32; 9]> {
-        let mut words = [command, 0, 0, 0, 0, 0, 0, 0, 0];
-        self.ioctl(name, libc::SIOCETHTOOL, Some(&mut words))?;
-        Ok(words)
+    /// Runs a command that only reads, if the driver knows it.
+    fn ethtool(&self, name: &str, command: u32) -> Option<Answer> {
+        let mut words = std::array::from_fn(|at| if at == 0 { command } else { 0 });
+        self.ioctl(name, libc::SIOCETHTOOL, Some(&mut words)).ok()?;
+        Some(words)
     }
 
     fn ioctl(
         &self,
         name: &str,
         command: libc::c_ulong,
-        data: Option<&mut [u32; 9]>,
+        data: Option<&mut Answer>,
     ) -> nix::Result<Argument> {
         let ifru_data = data.map_or(std::ptr::null_mut(), |data| data.as_mut_ptr().cast());
         // SAFETY: this module's requests write only to their argument and to `data`.
@@ -128,6 +180,11 @@ pub unsafe fn request(
     // SAFETY: the kernel touches only `request`, and what the caller vouches for.
     Errno::result(unsafe { libc::ioctl(fd.as_raw_fd(), command as _, &mut request) })?;
     Ok(request)
+}
+
+/// Whether a device is on a bus.
+pub fn is_hardware(name: &str) -> bool {
+    fs::exists(format!("/sys/class/net/{name}/device")).unwrap_or(false)
 }
 
 /// For a driver that does not report its channels.

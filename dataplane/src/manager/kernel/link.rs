@@ -1,18 +1,53 @@
-//! Recognises the kernel's own 802.1Q devices.
+//! What routing netlink says of a device: its 802.1Q tag, and the XDP program on it.
 
 use netlink_packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::RouteNetlinkMessage::{self, GetLink, NewLink};
 use netlink_packet_route::link::{
-    InfoData, InfoVlan, LinkAttribute, LinkInfo, LinkMessage, VlanProtocol,
+    InfoData, InfoVlan, LinkAttribute, LinkInfo, LinkMessage, LinkXdp, VlanProtocol,
 };
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
+/// An XDP program on a device.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Program {
+    /// The kernel's number for it.
+    pub id: u32,
+    /// Whether the stack runs it, and not the driver.
+    pub generic: bool,
+    /// Its name, which the kernel tells only to `CAP_SYS_ADMIN`.
+    pub name: Option<String>,
+}
+
+impl Program {
+    /// Whether it is known to be pith's.
+    pub fn is_ours(&self) -> bool {
+        self.name.as_deref() == Some(pith_ebpf::PROGRAM)
+    }
+}
+
+pub fn program(name: &str) -> Option<Program> {
+    let facts = describe(name)?.attributes.into_iter().find_map(|attribute| match attribute {
+        LinkAttribute::Xdp(facts) => Some(facts),
+        _ => None,
+    });
+    let (id, generic) = facts?.into_iter().find_map(|fact| match fact {
+        LinkXdp::DrvProgId(id) | LinkXdp::HwProgId(id) => Some((id, false)),
+        LinkXdp::SkbProgId(id) => Some((id, true)),
+        _ => None,
+    })?;
+    Some(Program { id, generic, name: pith_ebpf::program_name(id) })
+}
+
 /// The parent and the tag of a device, if it has one 802.1Q tag and its parent is in this namespace.
-pub fn find(name: &str) -> Option<(String, u16)> {
+pub fn vlan(name: &str) -> Option<(String, u16)> {
     let (parent, tag) = tagging(name)?;
     let parent = device_name(parent?)?;
     tagging(&parent).is_none().then_some((parent, tag))
+}
+
+pub fn exists(name: &str) -> bool {
+    nix::net::if_::if_nametoindex(name).is_ok()
 }
 
 pub fn device_name(ifindex: u32) -> Option<String> {

@@ -1,7 +1,7 @@
-//! Which devices take frames that XDP redirects to them, from the kernel's `netdev` netlink family.
+//! What each driver can do with XDP, from the kernel's `netdev` netlink family.
 //!
-//! The kernel skips the others in a broadcast without a word. The answer can change at any time: a
-//! veth takes such frames only while its peer has an XDP program or GRO.
+//! The answer can change at any time: a veth takes redirected frames only while its peer has an XDP
+//! program or GRO. In a broadcast, the kernel skips a device that takes none without a word.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -13,47 +13,88 @@ use netlink_sys::protocols::NETLINK_GENERIC;
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
+const NETDEV_A_DEV_XDP_ZC_MAX_SEGS: u16 = 4;
+const NETDEV_XDP_ACT_REDIRECT: u64 = 1 << 1;
 const NETDEV_XDP_ACT_NDO_XMIT: u64 = 1 << 2;
+const NETDEV_XDP_ACT_XSK_ZEROCOPY: u64 = 1 << 3;
+const NETDEV_XDP_ACT_RX_SG: u64 = 1 << 5;
 /// The lengths of the netlink header, and of that with the generic one.
 const NETLINK_HEADER: usize = 16;
 const HEADERS: usize = NETLINK_HEADER + 4;
 
-/// It is readable when some device's answer may have changed.
-#[derive(Debug)]
-pub struct RedirectTargets {
-    family: u16,
-    queries: Socket,
-    events: Socket,
+/// What a driver says that it can do with XDP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct XdpFeatures {
+    /// It runs a program itself, and redirects to sockets.
+    pub native: bool,
+    /// It sends frames that a program has redirected to it, as offload needs.
+    pub redirect_target: bool,
+    /// It has AF_XDP's zero-copy mode.
+    pub zero_copy: bool,
+    /// It runs a program on frames longer than a page.
+    pub multi_buffer: bool,
+    /// The most frames of which a packet may be made in zero-copy mode.
+    pub zero_copy_parts: u32,
 }
 
-impl RedirectTargets {
+/// A way to ask.
+#[derive(Debug)]
+pub struct Netdev {
+    family: u16,
+    /// The group to which changes are announced.
+    group: u32,
+    queries: Socket,
+}
+
+impl Netdev {
     /// Fails on a kernel before 6.3, which cannot tell.
     pub fn new() -> io::Result<Self> {
-        let (queries, mut events) = (Socket::new(NETLINK_GENERIC)?, Socket::new(NETLINK_GENERIC)?);
+        let queries = Socket::new(NETLINK_GENERIC)?;
         let request = (libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8);
         let about = ask(&queries, request, libc::CTRL_ATTR_FAMILY_NAME as u16, b"netdev\0")?;
         let family = u16::from_ne_bytes(fixed(&about, libc::CTRL_ATTR_FAMILY_ID as u16)?);
         let groups = attribute(&about, libc::CTRL_ATTR_MCAST_GROUPS as u16)?;
-        events.bind_auto()?;
-        events.set_non_blocking(true)?;
         for group in NlasIterator::new(&groups).flatten() {
             if attribute(group.value(), libc::CTRL_ATTR_MCAST_GRP_NAME as u16)? == b"mgmt\0" {
                 let id = fixed(group.value(), libc::CTRL_ATTR_MCAST_GRP_ID as u16)?;
-                events.add_membership(u32::from_ne_bytes(id))?;
-                return Ok(Self { family, queries, events });
+                return Ok(Self { family, group: u32::from_ne_bytes(id), queries });
             }
         }
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    /// Whether a device is known to take redirected frames now.
-    pub fn includes(&self, ifindex: u32) -> bool {
+    pub fn features(&self, ifindex: u32) -> Option<XdpFeatures> {
         let request = (self.family, NETDEV_CMD_DEV_GET);
-        ask(&self.queries, request, NETDEV_A_DEV_IFINDEX, &ifindex.to_ne_bytes())
-            .and_then(|device| fixed(&device, NETDEV_A_DEV_XDP_FEATURES))
-            .is_ok_and(|features| u64::from_ne_bytes(features) & NETDEV_XDP_ACT_NDO_XMIT != 0)
+        let about = ask(&self.queries, request, NETDEV_A_DEV_IFINDEX, &ifindex.to_ne_bytes());
+        let about = about.ok()?;
+        let bits = u64::from_ne_bytes(fixed(&about, NETDEV_A_DEV_XDP_FEATURES).ok()?);
+        let zero_copy = bits & NETDEV_XDP_ACT_XSK_ZEROCOPY != 0;
+        let parts = fixed(&about, NETDEV_A_DEV_XDP_ZC_MAX_SEGS);
+        Some(XdpFeatures {
+            native: bits & NETDEV_XDP_ACT_REDIRECT != 0,
+            redirect_target: bits & NETDEV_XDP_ACT_NDO_XMIT != 0,
+            zero_copy,
+            multi_buffer: bits & NETDEV_XDP_ACT_RX_SG != 0,
+            zero_copy_parts: parts.map_or(zero_copy.into(), u32::from_ne_bytes),
+        })
     }
 
+    pub fn subscribe(&self) -> io::Result<Announcements> {
+        let mut events = Socket::new(NETLINK_GENERIC)?;
+        events.bind_auto()?;
+        events.set_non_blocking(true)?;
+        events.add_membership(self.group)?;
+        Ok(Announcements { events })
+    }
+}
+
+/// It is readable when some device's features may have changed.
+#[derive(Debug)]
+pub struct Announcements {
+    events: Socket,
+}
+
+impl Announcements {
     /// Discards the announcements, and says whether there were any, or any were lost.
     pub fn changed(&self) -> bool {
         let announced = || match self.events.recv_from_full() {
@@ -64,7 +105,7 @@ impl RedirectTargets {
     }
 }
 
-impl AsFd for RedirectTargets {
+impl AsFd for Announcements {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.events.as_fd()
     }

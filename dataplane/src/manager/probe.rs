@@ -1,0 +1,174 @@
+//! What a data plane would find on this machine. Nothing here changes anything, or needs root.
+
+use std::{fs, io};
+
+pub use pith_ebpf::MAX_QUEUES;
+
+pub use super::budget::Memory;
+pub use super::kernel::device::Channels;
+use super::kernel::device::{self, Devices};
+pub use super::kernel::host::cpus;
+use super::kernel::link;
+pub use super::kernel::link::Program;
+use super::kernel::netdev::Netdev;
+pub use super::kernel::netdev::XdpFeatures;
+use super::{budget, modes, plan, roster};
+pub use crate::privileges::missing_capabilities;
+use crate::rings::xsk;
+use crate::{Settings, WorkerSettings};
+
+/// The largest MTU at which a frame, with what XDP keeps around it, fits one page.
+const PAGE_MTU: u32 = 3498;
+
+/// An Ethernet device at one moment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Device {
+    /// The kernel's index.
+    pub ifindex: u32,
+    /// The largest IP packet that it sends.
+    pub mtu: u32,
+    /// Whether it is up and has carrier.
+    pub running: bool,
+    /// The queues on which it receives. Each gets a socket.
+    pub rx_queues: u32,
+    /// Those on which it sends.
+    pub tx_queues: u32,
+    /// Its driver, as `ethtool -i` names it.
+    pub driver: Option<String>,
+    /// Whether it is on a bus, as a veth or a bridge is not.
+    pub hardware: bool,
+    /// Its queues and their maxima, if the driver tells.
+    pub channels: Option<Channels>,
+    /// The buffers that it holds ready for each queue, if the driver tells.
+    pub rx_ring: Option<u32>,
+    /// Whether it takes VLAN tags off before XDP sees the frame.
+    pub strips_vlan_tags: bool,
+    /// Whether large receive offload is on.
+    pub lro: bool,
+    /// What its driver can do, which a kernel before 6.3 does not tell.
+    pub xdp: Option<XdpFeatures>,
+    /// The XDP program on it.
+    pub program: Option<Program>,
+}
+
+/// Describes a device, or says why it cannot be a port.
+pub fn device(name: &str) -> Result<Device, String> {
+    let devices = Devices::unprivileged().map_err(|error| format!("cannot ask: {error}"))?;
+    let device::Device { ifindex, mtu, running, rx_queues, tx_queues, .. } = devices.find(name)?;
+    Ok(Device {
+        ifindex,
+        mtu,
+        running,
+        rx_queues,
+        tx_queues,
+        driver: devices.driver(name),
+        hardware: device::is_hardware(name),
+        channels: devices.channels(name),
+        rx_ring: devices.rx_ring(name),
+        strips_vlan_tags: devices.strips_vlan_tags(name),
+        lro: devices.has_lro(name),
+        xdp: Netdev::new().ok().and_then(|netdev| netdev.features(ifindex)),
+        program: link::program(name),
+    })
+}
+
+/// What the running kernel has.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Kernel {
+    /// As `uname -r` prints it.
+    pub release: String,
+    /// The first two numbers of that.
+    pub version: (u32, u32),
+    /// Whether it has AF_XDP, if this thread may ask.
+    pub af_xdp: Option<bool>,
+    /// Whether it tells which devices take redirected frames, as offload needs.
+    pub offload: bool,
+    /// Whether it has the traffic-control links for programs on the router and VLANs of pith's own.
+    pub hooks: bool,
+    /// Whether AF_XDP carries jumbo frames.
+    pub multi_buffer: bool,
+    /// Whether there is a `/dev/net/tun`, which those that need the hooks need too.
+    pub tun: bool,
+}
+
+/// Describes the running kernel. What only a privileged thread can try goes by its version.
+pub fn kernel() -> Kernel {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let mut numbers = release.split(|it: char| !it.is_ascii_digit()).flat_map(str::parse);
+    let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
+    let tried = xsk::has_multi_buffer();
+    let forbidden = matches!(&tried, Err(it) if it.kind() == io::ErrorKind::PermissionDenied);
+    Kernel {
+        release: release.trim().into(),
+        version,
+        af_xdp: (!forbidden).then_some(tried.is_ok()),
+        offload: Netdev::new().is_ok(),
+        hooks: version >= (6, 6),
+        multi_buffer: tried.unwrap_or(version >= (6, 6)),
+        tun: fs::exists("/dev/net/tun").unwrap_or(false),
+    }
+}
+
+/// The memory that a data plane with these settings would lock, given the devices as they are.
+pub fn memory(settings: &Settings) -> Memory {
+    let members = roster::members(settings, &[]);
+    let queues = Devices::unprivileged().map_or(1, |it| budget::most_queues(&members, &it));
+    budget::memory(&budget::budgets(settings, &members, queues))
+}
+
+/// The CPU of the worker that would serve each of a device's `queues`.
+pub fn owners(settings: &Settings, queues: u32) -> Vec<usize> {
+    let workers = budget::workers(settings);
+    plan::owners(&Vec::from_iter(&workers), queues).iter().map(|it| workers[*it].cpu).collect()
+}
+
+/// Something that is wrong.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Finding {
+    /// What, and why.
+    pub problem: String,
+    /// The command that mends it.
+    pub remedy: String,
+}
+
+/// What a device's MTU would cost: packets, or speed.
+pub fn mtu_problem(name: &str, device: &Device, settings: &Settings) -> Option<Finding> {
+    let workers = budget::workers(settings);
+    let lost = too_long(name, device.mtu, &Vec::from_iter(&workers), kernel().multi_buffer);
+    let refuses = device.xdp.is_some_and(|xdp| xdp.native && !xdp.multi_buffer);
+    lost.or_else(|| {
+        (refuses && device.mtu > PAGE_MTU).then(|| Finding {
+            problem: format!(
+                "the MTU is {}, and the driver runs XDP only on frames that fit a page, so the \
+                 slow generic XDP will be used",
+                device.mtu
+            ),
+            remedy: format!("ip link set dev {name} mtu 3000"),
+        })
+    })
+}
+
+/// Whether an MTU lets in packets that some worker cannot take.
+pub(super) fn too_long(
+    name: &str,
+    mtu: u32,
+    workers: &[&WorkerSettings],
+    multi_buffer: bool,
+) -> Option<Finding> {
+    let most = workers.iter().map(|worker| modes::largest_packet(worker, multi_buffer)).min()?;
+    let cause = match (multi_buffer, most < PAGE_MTU) {
+        (true, _) => "that is the most that pith takes",
+        (false, true) => {
+            "jumbo frames need AF_XDP multi-buffer, which came with Linux 6.6 (without it, \
+             frame_size = 4096 takes 3826 bytes)"
+        }
+        (false, false) => "jumbo frames need AF_XDP multi-buffer, which came with Linux 6.6",
+    };
+    (mtu > most).then(|| Finding {
+        problem: format!(
+            "the MTU is {mtu}, but multicast over {most} bytes will be dropped as frame_too_long, \
+             because {cause}"
+        ),
+        remedy: format!("ip link set dev {name} mtu {most}"),
+    })
+}
