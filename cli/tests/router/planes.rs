@@ -11,8 +11,6 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::process::Command;
 use std::time::Instant;
 
-use pith_ipc::session::Client;
-
 use crate::support::*;
 
 scenarios! {
@@ -197,9 +195,13 @@ fn what_cannot_start_says_why(net: &Net) -> Result<()> {
     router.stop()?;
 
     let mut data = router.spawn("dataplane")?;
-    let client = wait_for("the data plane", || Ok(Some(Client::connect(router.run_dir())?)))?;
-    // The word after the magic number.
-    client.shared.region.file().write_all_at(&[0xff], 8)?;
+    wait_for("the data plane", || router.dataplane().map(Some))?;
+    let mut files = fs::read_dir(format!("/proc/{}/fd", data.pid()))?.flatten().map(|it| it.path());
+    let memory = files.find(|it| {
+        fs::read_link(it).is_ok_and(|to| to.display().to_string().starts_with("/memfd:"))
+    });
+    // The layout's version follows the magic number.
+    fs::File::options().write(true).open(memory.context("no memory")?)?.write_all_at(&[0xff], 8)?;
     refusal(&mut router.command("controlplane"), &["layout"])?;
     data.stop()?;
     refusal(&mut config.worker("cpu = 1000").write()?.command("run"), &["1000", "could not start"])
