@@ -7,61 +7,33 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
-use super::scope::{ANY, Groups};
+use super::load::{Load, Share};
+use super::scope::Groups;
 use super::tree::{Standing, Tree, Wish};
 use crate::Time;
 use crate::network::Link;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Slot {
     /// Absent while the tree is checked out.
     tree: Option<Box<Tree>>,
     /// Where the indices hold it.
     links: Box<[(Link, Share)]>,
     core: Option<Ipv4Addr>,
-    deadline: Option<Time>,
+    deadline: Time,
+    /// A digest of what the journal holds of it.
+    written: u64,
 }
 
-/// What the routers on one port make us hold.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Load {
-    pub trees: usize,
-    pub sources: usize,
-    /// The trees in which a join of theirs waits.
-    pub pending: usize,
-}
-
-/// One tree's part in a [`Load`]. It stands with the first of the port's links.
-#[derive(Clone, Copy, Debug, Default)]
-struct Share {
-    serves: bool,
-    sources: u8,
-    pending: bool,
-}
-
-impl Share {
-    fn of(tree: &Tree, port: PortId) -> Self {
-        let sources: BTreeSet<Ipv4Net> = tree.sources_for(port).filter(|it| *it != ANY).collect();
-        let mut routers = tree.children.iter().filter(|it| it.is_router() && it.link.port == port);
-        Self {
-            serves: tree.serves(port),
-            sources: sources.len().try_into().unwrap_or(u8::MAX),
-            pending: routers.any(|child| child.standing == Standing::Waiting),
-        }
+impl Default for Slot {
+    fn default() -> Self {
+        Self { tree: None, links: [].into(), core: None, deadline: Time::NEVER, written: 0 }
     }
 }
 
 impl Slot {
     fn names(&self, link: Link) -> bool {
         self.links.binary_search_by_key(&link, |(link, _)| *link).is_ok()
-    }
-}
-
-impl Load {
-    fn combine(&mut self, share: Share, with: fn(usize, usize) -> usize) {
-        self.trees = with(self.trees, share.serves.into());
-        self.sources = with(self.sources, share.sources.into());
-        self.pending = with(self.pending, share.pending.into());
     }
 }
 
@@ -156,6 +128,12 @@ impl Forest {
             self.wide.entry(groups).or_default();
         }
         self.slots.entry(groups).or_default()
+    }
+
+    /// Notes what the journal is to hold of a tree, and says whether that is news.
+    pub fn set_written(&mut self, groups: Groups, digest: u64) -> bool {
+        let slot = self.slots.get_mut(&groups);
+        slot.is_none_or(|slot| std::mem::replace(&mut slot.written, digest) != digest)
     }
 
     pub fn mark_dirty(&mut self, groups: impl IntoIterator<Item = Groups>) {
@@ -267,7 +245,8 @@ impl Forest {
         let slot = Slot {
             links: links.into_iter().map(with_share).collect(),
             core: tree.core.filter(|_| keep),
-            deadline: Some(deadline).filter(|deadline| keep && *deadline != Time::NEVER),
+            deadline: if keep { deadline } else { Time::NEVER },
+            written: self.slots.get(&groups).map_or(0, |slot| slot.written),
             tree: Some(tree),
         };
         let old = self.slots.get_mut(&groups).map(std::mem::take).unwrap_or_default();
@@ -296,10 +275,9 @@ impl Forest {
             }
         }
         if old.deadline != new.deadline {
-            if let Some(deadline) = old.deadline {
-                self.by_deadline.remove(&(deadline, groups));
-            }
-            self.by_deadline.extend(new.deadline.map(|deadline| (deadline, groups)));
+            self.by_deadline.remove(&(old.deadline, groups));
+            self.by_deadline
+                .extend((new.deadline != Time::NEVER).then_some((new.deadline, groups)));
         }
         if old.core != new.core {
             if let Some(core) = old.core

@@ -4,6 +4,7 @@
 //! and at once asks its parents and tells its children, so that what no longer holds goes.
 
 use std::collections::BTreeSet;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
@@ -51,7 +52,7 @@ struct Footing {
     multicast: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Hash, Serialize, Deserialize)]
 pub(crate) struct TreeMemory {
     groups: Groups,
     core: Option<Ipv4Addr>,
@@ -62,7 +63,7 @@ pub(crate) struct TreeMemory {
     carriers: Vec<CarrierMemory>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Hash, Serialize, Deserialize)]
 struct ChildMemory {
     link: Link,
     source: Ipv4Net,
@@ -71,7 +72,7 @@ struct ChildMemory {
     standing: Standing,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Hash, Serialize, Deserialize)]
 struct UplinkMemory {
     link: Link,
     source: Ipv4Net,
@@ -81,7 +82,7 @@ struct UplinkMemory {
     exchange: Option<Purpose>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Hash, Serialize, Deserialize)]
 struct CarrierMemory {
     link: Link,
     source: Ipv4Net,
@@ -124,15 +125,23 @@ impl TreeMemory {
 impl Cbt {
     /// The next subject that may have changed, and what is now to be remembered of it.
     pub(crate) fn poll_memory(&mut self) -> Option<(Subject, Option<Memory>)> {
-        let subject = self.changed.pop()?;
-        let memory = match subject {
-            Subject::Cores => Some(Memory::Cores(self.cores.clone())),
-            Subject::Port(id) => self.port_memory(id).map(Memory::Port),
-            Subject::Tree(groups) => {
-                self.forest.get(groups).map(|tree| Memory::Tree(TreeMemory::of(groups, tree)))
-            }
-        };
-        Some((subject, memory))
+        loop {
+            let subject = self.changed.pop()?;
+            let memory = match subject {
+                Subject::Cores => Some(Memory::Cores(self.cores.clone())),
+                Subject::Port(id) => self.port_memory(id).map(Memory::Port),
+                Subject::Tree(groups) => {
+                    // Most settling only finds that a timer has been restarted.
+                    let tree = self.forest.get(groups).map(|tree| TreeMemory::of(groups, tree));
+                    let digest = BuildHasherDefault::<DefaultHasher>::new().hash_one(&tree);
+                    if !self.forest.set_written(groups, digest) {
+                        continue;
+                    }
+                    tree.map(Memory::Tree)
+                }
+            };
+            return Some((subject, memory));
+        }
     }
 
     fn port_memory(&self, id: PortId) -> Option<PortMemory> {

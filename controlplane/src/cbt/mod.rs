@@ -27,6 +27,7 @@ mod join;
 mod keepalive;
 mod lan;
 mod lineage;
+mod load;
 mod memory;
 mod outbox;
 mod ports;

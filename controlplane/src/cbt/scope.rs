@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub const ANY: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::UNSPECIFIED, 0);
 
 /// A set of groups. Of two that overlap one contains the other, and the wider sorts first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Groups {
     /// All those of one core.
     Core(Ipv4Addr),

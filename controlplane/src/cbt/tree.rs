@@ -16,7 +16,7 @@ use crate::Time;
 use crate::network::Link;
 
 /// What a child asks of its parent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Wish {
     /// Not to receive this part of a wider state. It does not put a link on the tree.
     Prune,
@@ -27,7 +27,7 @@ pub enum Wish {
 }
 
 /// On whose behalf a link is a child.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Origin {
     /// Hosts that IGMP knows of.
     Members,
@@ -43,7 +43,7 @@ impl Origin {
 }
 
 /// How far a child has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Standing {
     /// We are not its link's DR.
     Idle,
@@ -157,7 +157,7 @@ pub struct Exchange {
     pub originator: Option<Ipv4Addr>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Purpose {
     /// To get, or change, the uplink.
     Join,

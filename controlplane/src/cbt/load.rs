@@ -1,0 +1,46 @@
+//! How much state the routers on each port make us hold, for the limits of `admission`.
+
+use std::collections::BTreeSet;
+
+use ipnet::Ipv4Net;
+use pith_ipc::PortId;
+
+use super::scope::ANY;
+use super::tree::{Standing, Tree};
+
+/// What the routers on one port make us hold.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Load {
+    pub trees: usize,
+    pub sources: usize,
+    /// The trees in which a join of theirs waits.
+    pub pending: usize,
+}
+
+/// One tree's part in a [`Load`]. It stands with the first of the port's links.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Share {
+    serves: bool,
+    sources: u8,
+    pending: bool,
+}
+
+impl Share {
+    pub fn of(tree: &Tree, port: PortId) -> Self {
+        let sources: BTreeSet<Ipv4Net> = tree.sources_for(port).filter(|it| *it != ANY).collect();
+        let mut routers = tree.children.iter().filter(|it| it.is_router() && it.link.port == port);
+        Self {
+            serves: tree.serves(port),
+            sources: sources.len().try_into().unwrap_or(u8::MAX),
+            pending: routers.any(|child| child.standing == Standing::Waiting),
+        }
+    }
+}
+
+impl Load {
+    pub fn combine(&mut self, share: Share, with: fn(usize, usize) -> usize) {
+        self.trees = with(self.trees, share.serves.into());
+        self.sources = with(self.sources, share.sources.into());
+        self.pending = with(self.pending, share.pending.into());
+    }
+}
