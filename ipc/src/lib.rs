@@ -27,8 +27,12 @@ mod rendezvous;
 pub mod ring;
 pub mod session;
 mod signal;
+#[cfg(test)]
+mod tests;
 pub mod trace;
 mod update;
+
+use std::sync::atomic::AtomicU64;
 
 pub use entry::{Entry, Home, Key, Senders};
 pub use guard::{Allowed, Guard};

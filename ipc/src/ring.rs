@@ -10,8 +10,10 @@
 //! published. A full ring refuses the record; nothing is overwritten.
 
 use std::ops::Deref;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+// The parent's, so that a test can compile this very file against a model checker's.
+use super::AtomicU64;
 
 const HEAD: usize = 0;
 /// 128 bytes from `HEAD`, because x86 prefetches cache lines in pairs.
@@ -94,11 +96,21 @@ pub struct Producer<M> {
 }
 
 impl<M: Deref<Target = [AtomicU64]>> Producer<M> {
+    /// Reads the consumer's index again. If that is impossible, ours is published again, in case it
+    /// was damage to ours that misled the consumer.
+    fn catch_up(&mut self) -> Result<(), RingError> {
+        let head = self.ring.memory[HEAD].load(Acquire);
+        let republish = |_: &_| self.ring.memory[TAIL].store(self.tail, Release);
+        self.ring.used(head, self.tail).inspect_err(republish)?;
+        self.head = head;
+        Ok(())
+    }
+
     /// The bytes that are free.
     pub fn room(&mut self) -> usize {
-        self.head = self.ring.memory[HEAD].load(Acquire);
-        self.ring.used(self.head, self.tail).map_or(0, |used| self.ring.capacity - used) as usize
-            * 8
+        // After a failure, what was last seen still holds.
+        let _ = self.catch_up();
+        8 * self.ring.capacity.saturating_sub(self.tail.wrapping_sub(self.head)) as usize
     }
 
     /// Publishes one record.
@@ -106,8 +118,8 @@ impl<M: Deref<Target = [AtomicU64]>> Producer<M> {
         let words = record_words(bytes.len() as u64);
         let room = self.ring.capacity.checked_sub(words).ok_or(RingError::TooLarge)?;
         if self.tail.wrapping_sub(self.head) > room {
-            self.head = self.ring.memory[HEAD].load(Acquire);
-            if self.ring.used(self.head, self.tail)? > room {
+            self.catch_up()?;
+            if self.tail.wrapping_sub(self.head) > room {
                 return Err(RingError::Full);
             }
         }
@@ -171,79 +183,5 @@ impl<M: Deref<Target = [AtomicU64]>> Consumer<M> {
     fn release(&mut self, head: u64) {
         self.head = head;
         self.ring.memory[HEAD].store(head, Release);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::Arc;
-
-    use super::*;
-
-    fn ring(capacity: usize) -> Ring<Arc<[AtomicU64]>> {
-        Ring::new((0..footprint(capacity)).map(|_| AtomicU64::new(0)).collect()).unwrap()
-    }
-
-    fn record(number: u32) -> Vec<u8> {
-        (0..number % 61).map(|offset| (number + offset) as u8).collect()
-    }
-
-    #[test]
-    fn a_full_ring_pushes_back_and_loses_nothing() {
-        let ring = ring(8);
-        let (mut producer, mut consumer) = (ring.clone().producer(), ring.consumer());
-        let mut buffer = Vec::new();
-        assert_eq!(producer.push(0, &[0; 57]), Err(RingError::TooLarge));
-        assert_eq!(producer.push(1, &[1; 40]), Ok(()));
-        assert_eq!(producer.push(2, &[2; 9]), Err(RingError::Full));
-        assert_eq!(consumer.pop(&mut buffer), Ok(Some(1)));
-        assert_eq!(buffer, [1; 40]);
-        assert_eq!(producer.push(2, &[2; 9]), Ok(()));
-        assert_eq!(consumer.pop(&mut buffer), Ok(Some(2)));
-        assert_eq!(buffer, [2; 9]);
-        assert_eq!(consumer.pop(&mut buffer), Ok(None));
-    }
-
-    #[test]
-    fn records_cross_threads_in_order_while_both_ends_are_replaced() {
-        const RECORDS: u32 = 20_000;
-        let ring = ring(1024);
-        let writer = ring.clone();
-        let thread = std::thread::spawn(move || {
-            for number in 0..RECORDS {
-                while writer.clone().producer().push(number, &record(number)).is_err() {
-                    std::thread::yield_now();
-                }
-            }
-        });
-        let (mut expected, mut buffer) = (0, Vec::new());
-        while expected < RECORDS {
-            match ring.clone().consumer().pop(&mut buffer).unwrap() {
-                Some(tag) => {
-                    assert_eq!((tag, &buffer), (expected, &record(expected)));
-                    expected += 1;
-                }
-                None => std::thread::yield_now(),
-            }
-        }
-        thread.join().unwrap();
-    }
-
-    #[test]
-    fn an_impossible_length_is_reported_and_skipped() {
-        let ring = ring(8);
-        let (mut producer, mut consumer) = (ring.clone().producer(), ring.clone().consumer());
-        producer.push(1, b"first").unwrap();
-        ring.word(0).store(1 << 20, Relaxed);
-        assert_eq!(consumer.pop(&mut Vec::new()), Err(RingError::Corrupt));
-        producer.push(2, b"second").unwrap();
-        assert_eq!(consumer.pop(&mut Vec::new()), Ok(Some(2)));
-    }
-
-    #[test]
-    fn an_impossible_head_is_reported() {
-        let ring = ring(8);
-        ring.memory[HEAD].store(99, Relaxed);
-        assert_eq!(ring.producer().push(0, &[]), Err(RingError::Corrupt));
     }
 }

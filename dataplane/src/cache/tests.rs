@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 
 use ipnet::Ipv4Net;
-use pith_ipc::{Entry, Key, Rendezvous, Senders};
+use pith_ipc::{Allowed, Entry, Guard, Key, Rendezvous, Senders};
 
 use super::*;
 
@@ -123,6 +123,37 @@ fn a_resynchronisation_sweeps_the_stale_even_from_a_full_cache() {
 }
 
 #[test]
+fn a_verdict_obeys_the_policy() {
+    let mut cache = cache(8);
+    set(&mut cache, Key::any_source(GROUP), entry(&[0, 1], &[1, 2]));
+    let mut fate_with = |port, send, boundary| {
+        cache.apply(&Update::Guard(PortId(port), Some(Guard { send, boundary }))).unwrap();
+        [0, 1].map(|port| fate(&cache, on(port), REMOTE))
+    };
+    let bounded = Err(Counter::ScopeBoundary);
+    assert_eq!(fate_with(2, Allowed::Any, vec![GROUP.into()]), [Ok(vec![1]), bounded]);
+    assert_eq!(fate_with(0, Allowed::Only(vec![]), vec![])[0], Err(Counter::SendRefused));
+    assert_eq!(cache.admit_tunnelled(PortId(2), CORE, GROUP), Err(Counter::ScopeBoundary));
+    cache.apply(&Update::Encapsulators(Allowed::Only(vec![CORE.into()]))).unwrap();
+    let register = Ingress::Register { from: REMOTE, to: CORE };
+    assert_eq!(fate(&cache, register, REMOTE), Err(Counter::EncapsulatorRefused));
+}
+
+#[test]
+fn a_table_of_another_size_holds_all_that_the_old_one_did() {
+    let mut cache = cache(2);
+    let key = |last| Key::any_source(Ipv4Addr::new(239, 1, 1, last));
+    (1..=2).for_each(|last| set(&mut cache, key(last), entry(&[0], &[last.into()])));
+    assert_eq!([2, 3].map(|port| cache.compiler.names(PortId(port))), [true, false]);
+    for (room, outcome) in [(1, Err(CacheFull(1))), (3, Ok(()))] {
+        cache.compiler.set_max_entries(room);
+        cache.table = cache.compiler.table(9);
+        assert_eq!(cache.apply(&Update::Entry(key(3), Some(entry(&[0], &[3])))), outcome);
+        assert_eq!(fate(&cache, on(0), REMOTE), Ok(vec![1]));
+    }
+}
+
+#[test]
 fn lookups_agree_with_a_plain_search_under_churn() {
     const ROOM: usize = 60;
     let mut random = fastrand::Rng::with_seed(1);
@@ -143,5 +174,17 @@ fn lookups_agree_with_a_plain_search_under_churn() {
         let best = matching.max_by_key(|((g, s), _)| (g.prefix_len(), s.prefix_len()));
         let found = cache.decide(on(0), from, to).ok().and_then(|mut outputs| outputs.next());
         assert_eq!(found, best.map(|(_, output)| LinkId(*output)));
+
+        // A batch, which may be answered from memory, agrees with that search.
+        let flows = Vec::from_iter((0..8).map(|at| (from, Ipv4Addr::new(239, 0, at / 4, at % 4))));
+        let batch = Vec::from_iter(flows.iter().map(|(from, to)| flows::addresses(*from, *to)));
+        for side in [Side::Plain, Side::Pim] {
+            let (mut homes, mut rules) = ([0; 8], [0; 8]);
+            cache.table.prefetch(side, &batch, &mut homes);
+            cache.table.look_up(side, &batch, &homes, &mut rules);
+            let best =
+                |(from, to)| cache.table.best(side, from, to).map_or(flows::NO_RULE, |it| it.1);
+            assert_eq!(Vec::from_iter(flows.iter().copied().map(best)), rules);
+        }
     }
 }

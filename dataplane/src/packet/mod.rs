@@ -14,6 +14,7 @@ mod vector;
 
 use std::net::Ipv4Addr;
 
+pub use checksum::seal;
 pub use fragment::Fragments;
 use pith_ipc::Mac;
 use pith_ipc::counters::Counter;

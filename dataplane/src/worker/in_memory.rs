@@ -9,6 +9,7 @@ use pith_ipc::{Mac, Port, PortId, Update};
 use super::{Mailbox, Opening, Parts, Upward, Worker};
 use crate::cache::{Compiler, Table};
 use crate::frames::Frames;
+use crate::rings::Rings;
 use crate::rings::memory::MemoryRings;
 use crate::{CacheFull, WorkerSettings};
 
@@ -31,17 +32,10 @@ impl InMemory {
     pub fn new(ports: u16, max_entries: usize, settings: &WorkerSettings) -> io::Result<Self> {
         let WorkerSettings { batch, rx_ring, tx_ring, frame_size, .. } = *settings;
         let count = settings.frames.unwrap_or(u32::from(ports) * (rx_ring + tx_ring) + batch);
-        let shared = Shared::create(ports.into(), 1).map_err(io::Error::other)?;
-        let mailbox = Arc::new(Mailbox::new(true)?);
-        let mut worker = Worker::new(Parts {
-            rank: (0, 1),
-            ports: ports.into(),
-            batch: batch as usize,
-            table: Table::new(max_entries, super::secret_seed()),
-            frames: Frames::anonymous(count, frame_size)?,
-            mailbox: Arc::clone(&mailbox),
-            upward: Upward::all(&shared).remove(0),
-        });
+        let frames = Frames::anonymous(count, frame_size)?;
+        let (parts, shared) =
+            Parts::alone(ports, max_entries, batch as usize, frames, Mailbox::new(true)?)?;
+        let (mailbox, mut worker) = (Arc::clone(&parts.mailbox), Worker::new(parts));
         let mut compiler = Compiler::new(ports.into(), max_entries);
         let (rx_share, tx_share) = (rx_ring as usize, tx_ring as usize);
         for port in (0..ports).map(PortId) {
@@ -71,13 +65,43 @@ impl InMemory {
 
     /// Takes an update all the way to the worker's table.
     pub fn apply(&mut self, update: &Update) -> Result<(), CacheFull> {
-        self.compiler.compile(update)?;
-        while let Some(change) = self.compiler.next_change() {
+        self.worker.follow(&mut self.compiler, update)
+    }
+}
+
+impl Parts {
+    /// Those of a router's only worker, and the memory that it shares.
+    pub(super) fn alone(
+        ports: u16,
+        max_entries: usize,
+        batch: usize,
+        frames: Frames,
+        mailbox: Mailbox,
+    ) -> io::Result<(Self, Shared)> {
+        let shared = Shared::create(ports.into(), 1).map_err(io::Error::other)?;
+        let (mailbox, upward) = (Arc::new(mailbox), Upward::all(&shared).remove(0));
+        let table = Table::new(max_entries, super::secret_seed());
+        Ok((
+            Self { rank: (0, 1), ports: ports.into(), batch, table, frames, mailbox, upward },
+            shared,
+        ))
+    }
+}
+
+impl<R: Rings> Worker<R> {
+    /// Does the manager's work for one update, and its own.
+    pub(super) fn follow(
+        &mut self,
+        compiler: &mut Compiler,
+        update: &Update,
+    ) -> Result<(), CacheFull> {
+        let outcome = compiler.compile(update);
+        while let Some(change) = compiler.next_change() {
             // The mailbox is empty again after each.
             let _ = self.mailbox.send_change(change);
-            self.worker.apply_changes();
+            self.apply_changes();
         }
-        self.compiler.collect_garbage();
-        Ok(())
+        compiler.collect_garbage();
+        outcome
     }
 }

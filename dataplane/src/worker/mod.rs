@@ -9,6 +9,7 @@
 mod batch;
 mod building;
 mod egress;
+mod exercise;
 mod in_memory;
 mod ledger;
 mod mailbox;
@@ -34,6 +35,7 @@ use pith_ipc::counters::Counter;
 
 use self::batch::Batch;
 use self::egress::Egress;
+pub use self::exercise::{exercise, exercise_seeds};
 pub use self::in_memory::InMemory;
 pub use self::mailbox::Mailbox;
 pub(crate) use self::mailbox::{Errand, LONGEST_FRAME};

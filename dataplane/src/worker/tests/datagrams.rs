@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
-use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpFragOffset, SlicedPacket};
 use pcap_file::pcap::PcapReader;
 
@@ -70,13 +69,6 @@ fn the_header_checksum_is_right_whatever_it_was() {
 
 #[test]
 fn only_an_unfinished_udp_checksum_is_changed() {
-    let unfinished = |frame: &[u8]| {
-        let pseudo = Sum16BitWords::new()
-            .add_slice(&frame[26..34])
-            .add_2bytes([0, 17])
-            .add_slice(&frame[38..40]);
-        with(frame.to_vec(), 40, &(!pseudo.ones_complement()).to_ne_bytes())
-    };
     let mut router = Router::new(2);
     // Among these is a checksum that comes out as zero, and one that equals the unfinished one.
     let every_sum = (0..=u16::MAX).map(|word| edited(&word.to_be_bytes(), |_| {}));

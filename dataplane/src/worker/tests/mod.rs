@@ -1,18 +1,24 @@
 //! The worker on rings in memory. `etherparse` builds what goes in and checks what comes out.
 
+mod allocator;
+mod chaos;
 mod datagrams;
+mod jumbo;
+mod observation;
 mod pim;
+mod policy;
 mod replication;
 mod tunnels;
 
 use std::net::Ipv4Addr;
 
+use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, PacketBuilder};
 use pith_ipc::counters::Counter;
 use pith_ipc::{Entry, Key, LinkId, Mac, Port, PortId, Update};
 use strum::IntoEnumIterator;
 
-use super::InMemory;
+use super::{InMemory, Opening};
 use crate::WorkerSettings;
 use crate::frames::Frame;
 
@@ -41,8 +47,28 @@ impl Router {
         router
     }
 
+    fn apply(&mut self, update: Update) {
+        self.inner.apply(&update).unwrap();
+    }
+
     fn set(&mut self, key: Key, entry: Entry) {
-        self.inner.apply(&Update::Entry(key, Some(entry))).unwrap();
+        self.apply(Update::Entry(key, Some(entry)));
+    }
+
+    /// Leaves the last port's queue to another router's worker.
+    fn hand_over(&mut self, port: u16, to: &Self) {
+        let mut offered = [Frame::default(); RING as usize];
+        self.inner.worker.close(PortId(port))[0].fill.consume(&mut offered);
+        self.inner.worker.reclaim(&offered);
+        let owner = Some(to.inner.mailbox.clone());
+        self.inner
+            .worker
+            .open(PortId(port), Opening { queues: vec![], owner, rx_share: 0, tx_share: 8 });
+        self.ports = port;
+    }
+
+    fn step(&mut self) -> usize {
+        allocator::without_allocating(|| self.inner.worker.step())
     }
 
     fn edit_port(&mut self, id: u16, edit: impl FnOnce(&mut Port)) {
@@ -55,13 +81,12 @@ impl Router {
     fn receive(&mut self, port: u16, packets: &[Vec<u8>]) {
         let (rings, memory) = self.inner.worker.device(PortId(port)).unwrap();
         for packet in packets {
-            let mut frame = [Frame::default()];
-            assert_eq!(rings.fill.consume(&mut frame), 1, "no frame is on offer");
-            frame[0].len = packet.len() as u32;
-            memory.packet(frame[0]).copy_from_slice(packet);
-            rings.rx.produce(&frame);
+            let mut chain = vec![Frame::default(); memory.needed_for(packet.len())];
+            assert_eq!(rings.fill.consume(&mut chain), chain.len(), "no frame is on offer");
+            memory.scatter(&[packet], &mut chain);
+            rings.rx.produce(&chain);
         }
-        while self.inner.worker.step() > 0 {}
+        while self.step() > 0 {}
     }
 
     /// Has a port's device send all that it was given.
@@ -70,8 +95,11 @@ impl Router {
         let mut frames = vec![Frame::default(); rings.tx.waiting()];
         rings.tx.consume(&mut frames);
         rings.completion.produce(&frames);
-        let packets = frames.iter().map(|frame| memory.packet(*frame).to_vec()).collect();
-        self.inner.worker.step();
+        let mut bytes = |frame: &Frame| memory.packet(*frame).to_vec();
+        let packets = Frame::chains(&frames)
+            .map(|chain| chain.iter().flat_map(&mut bytes).collect())
+            .collect();
+        self.step();
         packets
     }
 
@@ -119,6 +147,24 @@ fn edited(payload: &[u8], edit: impl FnOnce(&mut Ipv4Header)) -> Vec<u8> {
 
 fn datagram(size: usize) -> Vec<u8> {
     edited(&payload(size), |_| {})
+}
+
+fn to(group: Ipv4Addr) -> Vec<u8> {
+    edited(&[], |ip| ip.destination = group.octets())
+}
+
+/// A frame as it is when its sender has left the UDP checksum to offload.
+fn unfinished(frame: &[u8]) -> Vec<u8> {
+    let pseudo = Sum16BitWords::new()
+        .add_slice(&frame[26..34])
+        .add_2bytes([0, 17])
+        .add_slice(&frame[38..40]);
+    [&frame[..40], &(!pseudo.ones_complement()).to_ne_bytes(), &frame[42..]].concat()
+}
+
+fn entry(accept: &[u16], outputs: &[u16]) -> Entry {
+    let links = |ids: &[u16]| ids.iter().copied().map(LinkId).collect();
+    Entry { accept: links(accept), outputs: links(outputs), ..Entry::default() }
 }
 
 /// A frame's IP header, whose checksum must be right, and its payload.

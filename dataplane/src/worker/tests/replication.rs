@@ -4,7 +4,6 @@ use pith_ipc::Adjacency;
 use pith_ipc::channel::FrameReceiver;
 
 use super::*;
-use crate::worker::Opening;
 
 fn all_forwarded(frames: &[Vec<u8>], port: u16) -> Vec<Vec<u8>> {
     frames.iter().map(|frame| forwarded(frame, port)).collect()
@@ -104,16 +103,7 @@ fn peers_on_one_port_are_told_apart_and_addressed_alone() {
 #[test]
 fn a_worker_with_no_queue_on_a_port_hands_its_copies_to_one_that_has() {
     let (mut router, mut owner) = (Router::new(2), Router::new(2));
-    let mailbox = Some(owner.inner.mailbox.clone());
-    let mut rings = router.inner.worker.close(PortId(1)).remove(0);
-    let mut offered = [Frame::default(); RING as usize];
-    rings.fill.consume(&mut offered);
-    router.inner.worker.reclaim(&offered);
-    router
-        .inner
-        .worker
-        .open(PortId(1), Opening { queues: vec![], owner: mailbox, rx_share: 0, tx_share: 8 });
-    router.ports = 1;
+    router.hand_over(1, &owner);
 
     let frames = Vec::from_iter((0..50).map(datagram));
     router.receive(0, &frames);
