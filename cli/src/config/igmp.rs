@@ -8,7 +8,7 @@ use pith_controlplane::igmp::{Interface, Settings, StaticJoin, Version};
 
 use super::{Result, Table, Value};
 
-const KEYS: &[&str] = &[
+pub const KEYS: &[&str] = &[
     "robustness",
     "query_interval",
     "query_response_interval",

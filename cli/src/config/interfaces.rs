@@ -11,7 +11,7 @@ use super::tree::suggest;
 use super::{Result, Table, Value, policy};
 use crate::logging::is_unprintable;
 
-const KEYS: &[&str] = &[
+pub const KEYS: &[&str] = &[
     "name",
     "description",
     "protocol",

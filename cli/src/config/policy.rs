@@ -11,7 +11,7 @@ use super::{Result, Table, Value};
 /// Those of every interface and logical subnet.
 pub const PORT_KEYS: &[&str] =
     &["allow_join", "allow_send", "boundary", "allow_neighbors", "limits"];
-const LIMIT_KEYS: &[&str] =
+pub const LIMIT_KEYS: &[&str] =
     &["groups", "sources", "neighbors", "pending_joins", "messages_per_second"];
 /// The workers search a list from end to end, and it must fit in one update.
 const MAX_PREFIXES: usize = 1024;

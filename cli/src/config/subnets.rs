@@ -10,7 +10,7 @@ use pith_ipc::{MAX_PORTS, VXLAN_OVERHEAD};
 
 use super::{Result, Table, Value, interfaces, policy, values};
 
-const KEYS: &[&str] = &[
+pub const KEYS: &[&str] = &[
     "name",
     "description",
     "protocol",

@@ -1,7 +1,7 @@
 use std::fs;
 use std::time::Duration;
 
-use pith_controlplane::settings::{OriginationKind, Routing};
+use pith_controlplane::settings::{CbtTimers, OriginationKind, Routing};
 use pith_dataplane::Poll;
 
 use super::*;
@@ -49,6 +49,29 @@ fn every_example_is_valid() {
     paths.iter().for_each(|path| drop(Config::load(path).unwrap()));
 }
 
+/// A block with a `cpu` is a worker's file. One without interfaces is part of a router's.
+#[test]
+fn every_example_in_the_manual_is_valid() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let in_dir = |dir| fs::read_dir(root.join(dir)).unwrap().map(|entry| entry.unwrap().path());
+    let pages = in_dir("docs").chain([root.join("README.md")]);
+    let pages = pages.map(|path| fs::read_to_string(path).unwrap()).collect::<String>();
+    let blocks = pages.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let workers = in_dir("configs/workers.d").map(|path| fs::read_to_string(path).unwrap());
+    let examples = Vec::from_iter(blocks.map(String::from).chain(workers));
+    assert!(examples.len() >= 10);
+    for example in examples {
+        let keys: toml::Table = example.parse().unwrap();
+        let (router, worker) = match ["cpu", "interface", "lis"].map(|key| keys.contains_key(key)) {
+            [true, ..] => (format!("workers_dir = 'w'\n{BASE}"), &example[..]),
+            [false, false, false] => (format!("{example}\n{BASE}"), ""),
+            _ => (example.clone(), ""),
+        };
+        let files = [("router.toml", router.as_bytes()), ("w/cpu.toml", worker.as_bytes())];
+        load_files(&files).unwrap_or_else(|error| panic!("{example}\ngave {error}"));
+    }
+}
+
 #[test]
 fn a_vlan_needs_a_trunk_and_a_tag_of_its_own() {
     let config = load(&format!("{BASE}parent = 'a'\nvlan = 10\naddress = '10.0.0.1/24'")).unwrap();
@@ -69,13 +92,14 @@ fn a_vlan_needs_a_trunk_and_a_tag_of_its_own() {
 }
 
 #[test]
-fn the_reference_names_every_timer() {
+fn the_reference_names_every_key() {
     let reference = include_str!("../../../docs/configuration.md");
-    for name in pith_controlplane::settings::CbtTimers::NAMES
-        .iter()
-        .chain(pith_controlplane::pim::Timers::NAMES)
-    {
-        assert!(reference.contains(&format!("| `{name}` |")), "{name}");
+    let timers = [CbtTimers::NAMES, pith_controlplane::pim::Timers::NAMES];
+    let ports = [interfaces::KEYS, subnets::KEYS, policy::PORT_KEYS, policy::LIMIT_KEYS];
+    let rest = [KEYS, igmp::KEYS, workers::KEYS];
+    for name in [&timers[..], &ports, &rest].concat().concat() {
+        let forms = [format!("`{name}`"), format!("[{name}]`"), format!("[{name}]]`")];
+        assert!(forms.iter().any(|form| reference.contains(form)), "{name}");
     }
 }
 
@@ -287,8 +311,24 @@ fn files_are_read_as_people_save_them() {
     assert!(
         latin1.unwrap_err().starts_with("router.toml:2: interface.name: the value is not UTF-8")
     );
-    let endless = Config::load(Path::new("/dev/zero")).unwrap_err();
-    assert!(endless.problem.contains("at most 16 MiB"), "{endless}");
+}
+
+#[test]
+fn what_is_no_configuration_is_refused_without_being_read_or_waited_for() {
+    let dir = tempfile::tempdir().unwrap();
+    let (huge, pipe) = (dir.path().join("huge"), dir.path().join("pipe"));
+    fs::File::create(&huge).unwrap().set_len(1 << 36).unwrap();
+    nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    for (path, words) in [
+        (Path::new("/dev/zero"), "at most 16 MiB"),
+        (&huge, "at most 16 MiB"),
+        (&pipe, "a pipe to which nobody writes"),
+        (dir.path(), "Is a directory"),
+        (Path::new("/no\x1b[2Jne"), r"/no\u{1b}[2Jne: cannot be read"),
+    ] {
+        let error = Config::load(path).unwrap_err().to_string();
+        assert!(error.contains(words), "{error}");
+    }
 }
 
 #[test]

@@ -7,7 +7,7 @@ use pith_dataplane::{Poll, Settings, WorkerSettings, ZeroCopy};
 
 use super::{Document, Result, Source, Table, Value};
 
-const KEYS: &[&str] = &[
+pub const KEYS: &[&str] = &[
     "cpu",
     "queues",
     "poll",

@@ -120,6 +120,6 @@ fn a_host_that_asks_for_a_million_groups_harms_nobody(net: &Net) -> Result<()> {
     assert_eq!(router.rows("members", &json!({ "interface": "to-h3" }))?.len(), LIMIT as usize);
     Flow::new(&h1, OTHER_GROUP)?.reaches(&[&Member::join(&h2, OTHER_GROUP)?])?;
     let log = router.log();
-    assert!(log.contains("limits.groups") && log.lines().count() < 500, "{log}");
+    assert!(log.contains("its limit of groups") && log.lines().count() < 500, "{log}");
     Ok(())
 }

@@ -7,6 +7,7 @@ mod run_dir;
 
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
+use std::panic::resume_unwind;
 use std::path::PathBuf;
 use std::thread;
 use std::time::Duration;
@@ -15,6 +16,7 @@ use anyhow::{Context, Result};
 use nix::sys::signal::Signal::{SIGINT, SIGTERM};
 use nix::sys::signalfd::SignalFd;
 use pith_controlplane::daemon::{ControlPlane, Setup};
+use pith_dataplane::DataPlane;
 use sd_notify::NotifyState;
 
 pub use self::part::Part;
@@ -46,13 +48,19 @@ pub struct Arguments {
 /// Runs the data plane.
 pub fn dataplane(arguments: &Arguments) -> Result<()> {
     let (stop, process) = prepare(Part::Data, arguments)?;
-    process.take_reloads(|old, new| {
-        anyhow::ensure!(old.dataplane == new.dataplane, "a restart is needed");
-        Ok(())
-    })?;
-    serve(Part::Data, &process, || {
-        Ok(pith_dataplane::run(&process.config.dataplane, stop.as_fd())?)
-    })
+    let plane = DataPlane::start(&process.config.dataplane)?;
+    let handle = plane.handle();
+    let apply = move |old: &Config, new: &Config| match old.dataplane == new.dataplane {
+        true => Ok(()),
+        false => Ok(handle.reconfigure(new.dataplane.clone())?),
+    };
+    // The threads inherit from the one that starts them, and need nothing.
+    let powerless = || {
+        pith_dataplane::drop_capabilities()?;
+        process.take_reloads(apply)
+    };
+    thread::scope(|scope| scope.spawn(powerless).join()).unwrap_or_else(|it| resume_unwind(it))?;
+    serve(Part::Data, &process, || Ok(plane.serve(stop.as_fd())?))
 }
 
 /// Runs the control plane.

@@ -44,13 +44,6 @@ pub fn confine_supervisor(config: &Config, files: &Files<'_>) -> Result<()> {
     confine(&keep, &keep, &effective)
 }
 
-/// Leaves the calling thread no capability.
-pub fn renounce() {
-    let none = CapsHashSet::new();
-    // What fails here fails on the main thread too, which says so.
-    let _ = confine(&none, &none, &none);
-}
-
 fn of_control_plane(config: &Config) -> CapsHashSet {
     let binds_low = config.metrics.is_some_and(|listen| listen.port() < UNPRIVILEGED_PORTS);
     let always = daemon::CAPABILITIES.into_iter().map(|(capability, _)| capability);

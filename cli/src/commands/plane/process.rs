@@ -12,7 +12,7 @@ use nix::sys::signal::{SigSet, kill};
 use nix::unistd::{AccessFlags, Pid};
 use sd_notify::NotifyState;
 
-use super::privileges::{self, Files};
+use super::privileges::Files;
 use super::{Part, run_dir};
 use crate::commands::reload::{self, socket, socket::Socket};
 use crate::config::{Config, Snapshot};
@@ -40,7 +40,7 @@ impl Process {
         let config = Config::parse(&snapshot)?;
         logging::set_level(config.log_level);
         let socket = claim(part, &config.dataplane.run_dir)?;
-        let _log = logging::detach(privileges::renounce)?;
+        let _log = detach_log()?;
         Ok(Self { config, snapshot, file: file.into(), supervisor: None, socket, _log })
     }
 
@@ -53,7 +53,7 @@ impl Process {
         let snapshot = socket::running(run_dir, Part::Supervisor)?;
         let config = Config::parse(&snapshot)?;
         logging::set_level(config.log_level);
-        let _log = logging::detach(privileges::renounce)?;
+        let _log = detach_log()?;
         let supervisor = Some(Pid::from_raw(parent.cast_signed()));
         Ok(Self { config, snapshot, file: file.into(), supervisor, socket, _log })
     }
@@ -101,6 +101,11 @@ impl Process {
 /// Tells systemd, if it has asked to be told.
 pub fn notify(states: &[NotifyState<'_>]) {
     sd_notify::notify(states).unwrap_or_else(|error| log::warn!("cannot notify systemd: {error}"));
+}
+
+fn detach_log() -> Result<logging::Detached> {
+    // What fails here fails on the main thread too, which says so.
+    logging::detach(|| drop(pith_dataplane::drop_capabilities()))
 }
 
 fn claim(part: Part, dir: &Path) -> Result<Socket> {

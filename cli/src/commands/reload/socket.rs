@@ -138,6 +138,7 @@ impl Running {
     fn replace(&mut self, snapshot: Snapshot) -> Result<Snapshot> {
         let (old, new) = (&self.config, Config::parse(&snapshot)?);
         let mut keys = daemon::needs_restart(&old.controlplane, &new.controlplane);
+        keys.extend(old.dataplane.needs_restart(&new.dataplane));
         keys.sort_unstable();
         keys.dedup();
         if !keys.is_empty() {
