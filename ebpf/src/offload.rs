@@ -16,6 +16,7 @@ use aya::Ebpf;
 use aya::maps::{DevMap, HashMap, HashOfMaps, Map, MapData};
 use aya::programs::{ProgramFd, RawTracePoint, Xdp};
 use aya_obj::generated::{bpf_devmap_val, bpf_map_type};
+use caps::CapSet::{Inheritable, Permitted};
 
 use crate::layout::{self, MAX_FANOUTS, NO_METER};
 use crate::mapped::Mapped;
@@ -81,7 +82,8 @@ impl Offload {
         let remaining = Arc::clone(&live);
         thread::Builder::new().name("pith-offload".into()).spawn(move || {
             // It works only through descriptors that it is given.
-            let cleared = caps::clear(None, caps::CapSet::Permitted);
+            let cleared =
+                [Permitted, Inheritable].into_iter().try_for_each(|set| caps::clear(None, set));
             cleared.unwrap_or_else(|error| log::warn!("cannot give up capabilities: {error}"));
             for (number, map) in requests {
                 let done = match map {

@@ -80,9 +80,10 @@ pub struct Port {
     pub problem: Option<String>,
     /// When to look at the device next.
     pub due: Instant,
-    /// When the problem began, and whether it has been logged.
-    since: Instant,
-    logged: bool,
+    /// When the port last came a step nearer to being open, or was open.
+    pub since: Instant,
+    /// The problem that was logged last.
+    logged: Option<String>,
     /// What of the XDP program's counts has been added to the counters, in [`TALLIED`]'s order.
     tallied: [u64; TALLIED.len()],
 }
@@ -122,7 +123,7 @@ impl Port {
             problem: None,
             due: Instant::now(),
             since: Instant::now(),
-            logged: false,
+            logged: None,
             tallied: [0; TALLIED.len()],
         }
     }
@@ -131,7 +132,7 @@ impl Port {
     pub fn fill(&mut self, member: Member, grants: &[u32]) {
         self.grants = if member.is_wire() { grants.into() } else { Vec::new() };
         (self.member, self.problem) = (member, Some("not opened yet".into()));
-        self.due = Instant::now();
+        (self.due, self.since) = (Instant::now(), Instant::now());
     }
 
     /// Makes the place of a closed port vacant.
@@ -152,14 +153,15 @@ impl Port {
     /// Records how a look at the device ended, and plans the next.
     pub fn conclude(&mut self, problem: Option<String>) {
         let now = Instant::now();
-        if problem != self.problem {
-            (self.problem, self.since, self.logged) = (problem, now, false);
+        if std::mem::replace(&mut self.problem, problem).is_none() {
+            (self.since, self.logged) = (now, None);
         }
         self.due = now + RECHECK;
         let Some(problem) = &self.problem else { return };
         let lasted = now - self.since;
-        if lasted >= PATIENCE && !std::mem::replace(&mut self.logged, true) {
+        if lasted >= PATIENCE && self.logged != self.problem {
             log::warn!("{}: {problem}", self.member.name);
+            self.logged = self.problem.clone();
         }
         self.due = now + (lasted / 8).clamp(FIRST_RETRY, RECHECK);
     }

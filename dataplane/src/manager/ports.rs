@@ -210,6 +210,7 @@ impl Ports {
         let held = self.devices.set_all_multicast(device.ifindex, true);
         held.map_err(|error| format!("cannot have the device take all multicast: {error}"))?;
         self.all[index].attached = Some(Attached { device, attachment });
+        self.all[index].since = Instant::now();
         Ok(device)
     }
 

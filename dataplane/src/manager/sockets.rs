@@ -102,8 +102,8 @@ impl Ports {
         let name = &self.all[index].member.name;
         if let Some(ring) = self.devices.rx_ring(name).filter(|ring| *ring as usize > rx_share) {
             log::warn!(
-                "{name}: each queue wants {ring} frames and has {rx_share}, which is slow: raise \
-                 rx_ring or frames, or run `ethtool -G {name} rx {}`",
+                "{name}: each queue wants {ring} frames and has {rx_share}, which is slow, and on some \
+                 NICs receives nothing: raise rx_ring or frames, or run `ethtool -G {name} rx {}`",
                 rx_share.next_power_of_two() / 2
             );
         }
