@@ -64,7 +64,9 @@ impl Pim {
         if self.bounds(port, about.group) {
             return self.counters.count(Counter::AtBoundary);
         }
-        for channel in [about, Channel::shared(about.group)] {
+        // An AssertCancel that names a source says nothing of the shared tree (4.6.4).
+        let machines = if metric == Metric::INFINITE { 1 } else { 2 };
+        for channel in [about, Channel::shared(about.group)].into_iter().take(machines) {
             let mut state = self.snapshot(cx, channel);
             let Some(outcome) = judge(self.view(channel, &state), port, theirs) else { continue };
             if self.tib.get(channel).is_none() {

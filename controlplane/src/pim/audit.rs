@@ -12,7 +12,7 @@ use std::time::Duration;
 use pith_ipc::PortId;
 
 use super::state::Assert;
-use super::wire::{Message, Metric};
+use super::wire::{Channel, Message, Metric};
 use super::{Pim, Timer};
 use crate::Time;
 use crate::network::Neighbor;
@@ -90,11 +90,18 @@ impl Pim {
                 self.outbox.tree(us, channel, target, false);
             }
             if loss {
-                self.multicast(id, &Message::Assert(channel, Metric::INFINITE));
+                self.multicast(id, &Message::Assert(channel, self.challenge(id, channel.group)));
             }
             if join || loss {
                 self.tib.edit(channel);
             }
         }
+    }
+
+    /// A claim that the winner must answer. Some routers would take a cancel from the winner of
+    /// (*,G) for the end of that too, so such a one makes its own claim.
+    fn challenge(&self, port: PortId, group: Ipv4Addr) -> Metric {
+        let won = self.tib.get(Channel::shared(group)).filter(|it| it.on(port).is_winner());
+        won.map_or(Metric::INFINITE, |shared| shared.route.assert_metric(true))
     }
 }

@@ -62,9 +62,7 @@ impl Pim {
     fn group_set(&self, group: Ipv4Addr, mut wishes: Wishes) -> GroupSet {
         if let Some((Entry::Shared(_), &joined)) = wishes.first_key_value() {
             wishes.retain(|entry, _| !matches!(entry, Entry::Rpt(_)));
-            let unwanted = self.tib.select(group, |state| {
-                joined && (state.rpt.pruned || (state.rpt.diverted && !state.spt))
-            });
+            let unwanted = self.tib.select(group, |state| joined && state.rpt.pruned);
             wishes.extend(unwanted.iter().map(|channel| (Entry::Rpt(channel.source), false)));
         }
         let list = |joined| wishes.iter().filter(move |it| *it.1 == joined).map(|it| *it.0);

@@ -72,7 +72,8 @@ impl Pim {
     /// Starts or cancels the Override Timer, if we take the source from `upstream`'s shared tree.
     fn time_override(&mut self, channel: Channel, upstream: Neighbor, due: Option<Time>) {
         let view = self.view(channel, self.tib.get(channel).unwrap_or(&self.no_state));
-        let depends = view.shared.upstream.is_some() && view.rpt_neighbor() == Some(upstream);
+        let depends =
+            view.shared.upstream.is_some() && view.star().rpf_neighbor() == Some(upstream);
         let running = view.own.rpt.overriding;
         if !depends || view.own.rpt.pruned || due.or(running).is_none() {
             return;
@@ -136,11 +137,13 @@ impl Pim {
         now + period.saturating_sub(Duration::from_nanos(excess as u64))
     }
 
-    /// The upstream (S,G,rpt) state machine.
+    /// The upstream (S,G,rpt) state machine. It always speaks to RPF'(*,G), where the RFC prunes a
+    /// source that an Assert has diverted. The winner may forward that source only because
+    /// RPF'(*,G) has joined it for us, and would then give up, again and again.
     pub(super) fn run_rpt(&mut self, now: Time, channel: Channel, state: &mut State) {
         let view = self.view(channel, state);
-        let (pruned, neighbor) = (view.prune_desired(), view.rpt_neighbor());
-        let diverted = neighbor != view.star().rpf_neighbor();
+        let (pruned, neighbor) = (view.prune_desired(), view.star().rpf_neighbor());
+        let diverted = neighbor != view.rpt_neighbor();
         let Some(neighbor) = neighbor.filter(|_| view.star().join_desired()) else {
             state.rpt = Rpt::default();
             return;
@@ -153,7 +156,7 @@ impl Pim {
             let soon = self.override_time(now, neighbor.port);
             overriding = Some(soon.min(overriding.unwrap_or(soon)));
         }
-        if overriding.take_if(|due| *due <= now).is_some() && !diverted {
+        if overriding.take_if(|due| *due <= now).is_some() {
             self.outbox.entry(neighbor, channel.group, entry, true);
         }
         state.rpt = Rpt { pruned, diverted, overriding };
