@@ -17,6 +17,7 @@ mod tests;
 mod wire;
 
 use pith_controlplane::settings::Version::{V2, V3};
+use pith_dataplane::worker;
 
 /// One thing to fuzz.
 pub struct Target {
@@ -39,6 +40,13 @@ pub static TARGETS: &[Target] = &[
     Target { name: "border", run: router::border, seeds: router::border_seeds },
     Target { name: "router", run: router::script, seeds: router::script_seeds },
     Target { name: "journal", run: router::journal, seeds: router::journal_seeds },
+    Target { name: "frames", run: frames, seeds: worker::exercise_seeds },
     Target { name: "updates", run: memory::updates, seeds: memory::update_seeds },
     Target { name: "ring", run: memory::ring, seeds: memory::ring_seeds },
 ];
+
+/// The worker has checks of its own, and takes any input as a script.
+fn frames(input: &[u8]) -> bool {
+    worker::exercise(input).unwrap();
+    true
+}

@@ -60,6 +60,7 @@ targets! {
     border: 500,
     router: 1000,
     journal: 1000,
+    frames: 100,
     updates: 2000,
     ring: 20_000,
 }
