@@ -85,7 +85,7 @@ impl Limits {
     pub const DEFAULT: Self = Self {
         groups: None,
         sources: None,
-        neighbors: 1024,
+        neighbors: crate::lis::MAX_PEERS,
         pending_joins: None,
         // More than twice what a pith router ever sends on one link.
         messages_per_second: 100_000,

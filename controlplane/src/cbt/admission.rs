@@ -9,7 +9,7 @@ use pith_ipc::{Allowed, PortId};
 use super::lineage::Lineage;
 use super::scope::{ANY, Groups, Scope};
 use super::tree::Tree;
-use super::{Cbt, Context, Counter};
+use super::{Cbt, Context, Counter, Sender};
 use crate::network::Link;
 
 /// The most sources in one tree, and the most trees of several groups, that other routers can make
@@ -32,17 +32,28 @@ impl Cbt {
     }
 
     /// Whether to take a join. A refusal is counted.
-    pub(super) fn admits(&mut self, cx: Context, link: Link, scope: Scope, core: Ipv4Addr) -> bool {
-        let (port, groups) = (link.port, scope.groups);
+    pub(super) fn admits(
+        &mut self,
+        cx: Context,
+        from: Sender,
+        scope: Scope,
+        core: Ipv4Addr,
+    ) -> bool {
+        let (link, port, groups) = (from.link, from.link.port, scope.groups);
+        let is_child = self.forest.get(groups).is_some_and(|tree| tree.has_routers(link));
+        let is_known =
+            self.ports.get(&port).is_some_and(|it| it.neighbors.contains_key(&from.address));
         let limits = self.policy.port(port).limits;
         let limit = limits.pending_joins.or(limits.groups).unwrap_or(self.max_groups);
         let must_wait = || {
             !cx.network.is_local(core)
                 && !Lineage::of(&self.forest, groups, Some(core)).is_anchored(scope.source)
-                && !self.forest.get(groups).is_some_and(|tree| tree.has_routers(link))
+                && !is_child
         };
         if !self.may_join(port, groups) {
             self.refuse(Counter::RefusedByPolicy, port, scope, "it may not be joined there")
+        } else if !is_known && !is_child {
+            self.refuse(Counter::TooManyNeighbors, port, scope, "limits.neighbors is reached")
         } else if self.forest.load(port).pending >= limit && must_wait() {
             self.refuse(
                 Counter::TooManyPendingJoins,
@@ -78,6 +89,8 @@ impl Cbt {
             "limits.groups is reached"
         } else if is_new_source && load.sources >= limits.sources.unwrap_or(self.max_groups) {
             "limits.sources is reached"
+        } else if (is_new_source || !is_held) && load.entries >= self.max_groups {
+            "its groups and sources together have reached max_groups"
         } else if sources.len() >= MAX_SOURCES && !sources.contains(&scope.source) {
             "its groups have too many sources"
         } else if tree.is_none() && self.forest.len() >= self.capacity {

@@ -43,7 +43,7 @@ pub enum Counter {
     OwnMessage,
     /// Another router's state was refused by a limit on groups or sources.
     TooManyTrees,
-    /// A new neighbour was refused, or a silent one forgotten to make room for it.
+    /// A router spoke for which `limits.neighbors` has no room, or its join was refused for that.
     TooManyNeighbors,
     /// A join named another core than its tree has.
     CoreMismatch,

@@ -73,7 +73,7 @@ impl Cbt {
         if from.multicast && !carries && !self.is_designated(link.port) {
             return;
         }
-        if !self.admits(cx, link, scope, core) {
+        if !self.admits(cx, from, scope, core) {
             return;
         }
         let mut tree = self.forest.check_out(groups);
@@ -89,7 +89,8 @@ impl Cbt {
             } else if cx.network.is_local(request.originator) {
                 self.counters.count(Counter::JoinLooped);
             } else {
-                self.adopt(cx.now, from, scope, &mut tree, asked);
+                let dissents = tree.core != Some(core) && !self.is_shared(link);
+                self.adopt(cx.now, from, scope, &mut tree, asked).dissents = dissents;
             }
         }
         self.settle_tree(cx, groups, tree);
@@ -107,10 +108,14 @@ impl Cbt {
     ) -> bool {
         let in_use = !tree.uplinks.is_empty() || tree.children.iter().any(Child::is_ours);
         let same = |old| old == core || (cx.network.is_local(old) && cx.network.is_local(core));
-        // Without a mapping of our own, a child that names another core has been reconfigured.
+        // Without a mapping of our own we follow the children, once none is left on the old core.
+        let is_loyal = |child: &Child| {
+            let is_sender = child.link == link && !self.is_shared(link);
+            child.is_router() && child.wish != Wish::Prune && !child.dissents && !is_sender
+        };
         let should_move = match self.core_of(groups) {
             Some(own) => own == core,
-            None => !self.learns_cores() && tree.has_routers(link),
+            None => !self.learns_cores() && !tree.children.iter().any(is_loyal),
         };
         match tree.core {
             Some(old) if same(old) => return true,
@@ -162,7 +167,14 @@ impl Cbt {
     }
 
     /// Records a join as ours to answer.
-    fn adopt(&mut self, now: Time, from: Sender, scope: Scope, tree: &mut Tree, asked: Asked) {
+    fn adopt<'a>(
+        &mut self,
+        now: Time,
+        from: Sender,
+        scope: Scope,
+        tree: &'a mut Tree,
+        asked: Asked,
+    ) -> &'a mut Child {
         let (link, source) = (from.link, scope.source);
         // A unicast join may be somebody else's, passed across the LAN.
         let is_own = from.multicast || link.peer.is_some() || asked.originator == from.address;
@@ -190,6 +202,7 @@ impl Cbt {
         };
         (child.origin, child.refreshed, child.leaving) = (origin, now, Time::NEVER);
         child.unacknowledged = Some(Box::new(asked));
+        child
     }
 
     /// A full join asks for all of its scope but what it excludes, whatever was pruned before.

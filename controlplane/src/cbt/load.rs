@@ -13,6 +13,8 @@ use super::tree::{Standing, Tree};
 pub struct Load {
     pub trees: usize,
     pub sources: usize,
+    /// The sources, and the trees with a state for any source.
+    pub entries: usize,
     /// The trees in which a join of theirs waits.
     pub pending: usize,
 }
@@ -20,7 +22,7 @@ pub struct Load {
 /// One tree's part in a [`Load`]. It stands with the first of the port's links.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Share {
-    serves: bool,
+    has_any: bool,
     sources: u8,
     pending: bool,
 }
@@ -30,7 +32,7 @@ impl Share {
         let sources: BTreeSet<Ipv4Net> = tree.sources_for(port).filter(|it| *it != ANY).collect();
         let mut routers = tree.children.iter().filter(|it| it.is_router() && it.link.port == port);
         Self {
-            serves: tree.serves(port),
+            has_any: tree.sources_for(port).any(|source| source == ANY),
             sources: sources.len().try_into().unwrap_or(u8::MAX),
             pending: routers.any(|child| child.standing == Standing::Waiting),
         }
@@ -39,7 +41,8 @@ impl Share {
 
 impl Load {
     pub fn combine(&mut self, share: Share, with: fn(usize, usize) -> usize) {
-        self.trees = with(self.trees, share.serves.into());
+        self.trees = with(self.trees, (share.has_any || share.sources > 0).into());
+        self.entries = with(self.entries, usize::from(share.sources) + usize::from(share.has_any));
         self.sources = with(self.sources, share.sources.into());
         self.pending = with(self.pending, share.pending.into());
     }

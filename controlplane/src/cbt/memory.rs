@@ -185,6 +185,7 @@ impl Cbt {
         if let Some(old) = cores.filter(|old| *old != self.cores) {
             self.follow_cores(cx, old);
         }
+        self.enforce(cx);
     }
 
     /// Puts a port back as it was, in place of its cold start, if it still is what it was.

@@ -241,9 +241,7 @@ impl Cbt {
         self.counters.count(Counter::received(&message));
         let preference =
             if let Message::Hello(preference) = message { Some(preference) } else { None };
-        if !self.hear_neighbor(cx.now, from, self.version as u8, preference) {
-            return;
-        }
+        self.hear_neighbor(cx.now, from, self.version as u8, preference);
         match message {
             Message::Hello(preference) => self.handle_hello(cx, from, preference),
             Message::Join(core, request) => self.handle_join(cx, from, core, &request),

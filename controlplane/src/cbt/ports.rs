@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
-use log::warn;
 use pith_ipc::PortId;
 
 use super::hello::Election;
@@ -169,7 +168,7 @@ impl Cbt {
         heard.chain(cx.network.gateways(id))
     }
 
-    /// Notes who spoke, and says whether there is room for it. Silence proves nothing where HELLOs
+    /// Notes who spoke, if there is room for it. Silence proves nothing where HELLOs
     /// are suppressed, so no neighbour expires; but one that has long been silent makes room.
     pub(super) fn hear_neighbor(
         &mut self,
@@ -177,20 +176,16 @@ impl Cbt {
         from: Sender,
         version: u8,
         preference: Option<u8>,
-    ) -> bool {
+    ) {
         let id = from.link.port;
-        let Some(port) = self.ports.get_mut(&id) else { return false };
+        let Some(port) = self.ports.get_mut(&id) else { return };
         let old = port.neighbors.get(&from.address).copied();
         if old.is_none() && port.neighbors.len() >= self.policy.port(id).limits.neighbors {
             self.counters.count(Counter::TooManyNeighbors);
             let silence = self.timers.downstream_expire_time.max(self.timers.hello_interval * 2);
             let mut silent = port.neighbors.extract_if(.., |_, heard| heard.at + silence <= now);
             if silent.next().is_none() {
-                warn!(
-                    "{}: refused CBT router {}: limits.neighbors is reached",
-                    port.name, from.address
-                );
-                return false;
+                return;
             }
         }
         let heard = Heard {
@@ -207,7 +202,6 @@ impl Cbt {
             let neighbor = Neighbor { port: from.link.port, address: from.address };
             self.events.push_back(Event::Greeting(neighbor));
         }
-        true
     }
 
     pub(super) fn handle_hello(&mut self, cx: Context, from: Sender, preference: u8) {
@@ -322,6 +316,16 @@ impl Cbt {
     /// A neighbour that BFD had found dead is back, and may have carried trees all along.
     pub fn handle_recovery(&mut self, cx: Context, port: PortId) {
         self.survey(cx, port);
+    }
+
+    /// Flushes the link of a neighbour that we gave up, if we have no branch left on it. The neighbour
+    /// may not know, if only its control plane was away.
+    pub(crate) fn flush_if_unserved(&mut self, now: Time, neighbor: Neighbor) {
+        let link = self.link_to(neighbor);
+        let is_child = |groups| self.forest.get(groups).is_some_and(|tree| tree.has_routers(link));
+        if !self.forest.on_link(link).any(is_child) {
+            self.outbox.flush(now, link, Scope::WILDCARD);
+        }
     }
 
     /// Drops what depends on one router of a port, or on all.

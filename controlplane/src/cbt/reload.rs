@@ -11,7 +11,7 @@ use super::scope::Groups;
 use super::tree::{Child, Origin, Wish, push_exact};
 use super::{Cbt, Context, NOWHERE, Timer};
 use crate::Time;
-use crate::network::Link;
+use crate::network::{Link, Neighbor};
 use crate::policy::Policy;
 use crate::settings::{CbtTimers, Origination, OriginationKind, Settings};
 
@@ -37,7 +37,10 @@ impl Cbt {
         self.configured_cores.clone_from(&config.cores);
         self.set_learned_cores(cx, learned);
         self.originate(cx, &config.originations);
-        self.enforce(cx.now, policy);
+        if self.policy != *policy {
+            self.policy = policy.clone();
+            self.enforce(cx);
+        }
     }
 
     /// Every running timer starts again, so that a shorter one does not expire what is alive.
@@ -83,23 +86,25 @@ impl Cbt {
         }
     }
 
-    /// Flushes the routers whose joins are now forbidden, and leaves parents beyond a boundary.
-    fn enforce(&mut self, now: Time, policy: &Policy) {
-        let old = std::mem::replace(&mut self.policy, policy.clone());
+    /// Gives up the neighbours and the joins that the policy forbids, and parents beyond a boundary.
+    pub(super) fn enforce(&mut self, cx: Context) {
         for id in self.ports() {
-            let (old, new) = (old.port(id), policy.port(id));
-            if old.guard.boundary != new.guard.boundary {
-                self.forest.mark_dirty(self.forest.all());
-            } else if old.join == new.join {
-                continue;
+            let known = self.ports.get(&id).into_iter().flat_map(|port| port.neighbors.keys());
+            let allowed = &self.policy.port(id).neighbors;
+            for address in Vec::from_iter(known.copied().filter(|it| !allowed.permits(*it))) {
+                let neighbor = Neighbor { port: id, address };
+                self.handle_failure(cx, neighbor);
+                self.flush_if_unserved(cx.now, neighbor);
             }
             for link in self.forest.links_of_port(id) {
                 let forbidden = self.forest.on_link(link).filter(|it| !self.may_join(id, *it));
                 for groups in Vec::from_iter(forbidden) {
-                    self.drop_routers(now, groups, link);
+                    self.drop_routers(cx.now, groups, link);
                 }
             }
         }
+        // A boundary that has come or gone changes the way to a core.
+        self.forest.mark_dirty(self.forest.all());
     }
 
     /// Quits the parents and flushes the children on a port that is about to go.

@@ -63,6 +63,8 @@ pub struct Child {
     pub origin: Origin,
     pub wish: Wish,
     pub standing: Standing,
+    /// Its last join named another core than the tree has.
+    pub dissents: bool,
     /// When a router last asked for it.
     pub refreshed: Time,
     /// When a multicast quit takes effect, unless it is overridden; or when remembered members go,
@@ -86,8 +88,18 @@ impl Child {
             (Origin::Router(_), _) => Standing::Waiting,
             _ => Standing::Idle,
         };
-        let (leaving, unacknowledged) = (Time::NEVER, None);
-        Self { link, source, origin, wish, standing, refreshed: now, leaving, unacknowledged }
+        let (dissents, leaving, unacknowledged) = (false, Time::NEVER, None);
+        Self {
+            link,
+            source,
+            origin,
+            wish,
+            standing,
+            dissents,
+            refreshed: now,
+            leaving,
+            unacknowledged,
+        }
     }
 
     pub fn is_router(&self) -> bool {

@@ -21,6 +21,7 @@ impl Router {
                 }
                 bfd::Event::Cleared(neighbor) => {
                     self.network.set_failed(neighbor, false);
+                    self.cbt.flush_if_unserved(now, neighbor);
                     self.cbt
                         .handle_recovery(Context { now, network: &self.network }, neighbor.port);
                 }

@@ -136,17 +136,26 @@ impl Router {
     /// Takes in a control packet. What follows from it is done by the next [`Self::handle_timeout`],
     /// which is then due at once, so that a burst of packets is answered in few.
     pub fn handle_packet(&mut self, now: Time, packet: Packet) {
+        if self.admits(now, &packet) {
+            self.dispatch(now, packet);
+        }
+    }
+
+    /// Whether a packet passes the gate.
+    fn admits(&mut self, now: Time, packet: &Packet) -> bool {
         if matches!(self.phase, Phase::Starting | Phase::Stopped) {
-            return;
+            return false;
         }
         let by = packet.port.and_then(|id| Some((id, self.settings.interfaces.get(id.index())?)));
         let rules = (&self.network, &self.policy);
-        if let Some(Err(refusal)) = by.map(|by| self.gate.check(now, &packet, by, rules)) {
-            if (refusal, packet.protocol) == (Refusal::HostsOnly, Protocol::Cbt) {
-                self.cbt.count_wrong_interface();
-            }
-            return;
+        let refusal = by.and_then(|by| self.gate.check(now, packet, by, rules).err());
+        if (refusal, packet.protocol) == (Some(Refusal::HostsOnly), Protocol::Cbt) {
+            self.cbt.count_wrong_interface();
         }
+        refusal.is_none()
+    }
+
+    fn dispatch(&mut self, now: Time, packet: Packet) {
         self.phase = Phase::Busy;
         let cx = Context { now, network: &self.network };
         match packet.protocol {

@@ -21,6 +21,9 @@ use crate::{Packet, Time, status};
 impl Router {
     /// Like [`Self::handle_packet`], for one that came from a peer on a logical subnet.
     pub fn handle_peer_packet(&mut self, now: Time, peer: LinkId, packet: Packet) {
+        if !self.admits(now, &packet) {
+            return;
+        }
         let peer = self.network.subnets.peer(peer).filter(|it| Some(it.port) == packet.port);
         if let Some(peer) = peer.filter(|_| !self.network.is_local(packet.source)) {
             match self.network.subnets.learn(peer, packet.source) {
@@ -30,7 +33,7 @@ impl Router {
                 Lesson::Moved => self.refresh_all(now),
             }
         }
-        self.handle_packet(now, packet);
+        self.dispatch(now, packet);
     }
 
     /// Puts into the entries the overlay addresses whose peers have become known.

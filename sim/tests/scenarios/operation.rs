@@ -282,6 +282,60 @@ fn sources_pending_joins_and_neighbors_have_limits_too() {
     let mut sim = chain(Version::V3);
     police(&mut sim, 2, LAN, |it| it.limits.neighbors = 1);
     ask(&mut sim, group(1), 0);
-    assert_eq!((sim.states(2).len(), sim.counter(2, "cbt_too_many_neighbors")), (1, Some(1)));
+    assert_eq!((sim.states(2).len(), sim.counter(2, "cbt_too_many_neighbors")), (1, Some(2)));
     flows_for(&mut sim, 1);
+}
+
+#[test]
+fn a_restart_that_outlasts_bfd_is_repaired_at_once() {
+    for (version, victim) in VERSIONS.into_iter().flat_map(|it| (0..4).map(move |id| (it, id))) {
+        let mut topology = chain(version).topology;
+        let interfaces = topology.settings.iter_mut().flat_map(|it| &mut it.interfaces);
+        interfaces.for_each(|interface| interface.bfd = Some(Default::default()));
+        let mut sim = Sim::new(topology, 1);
+        sim.join(BOTTOM, G);
+        sim.pass(30.0);
+        sim.kill_control_plane(victim);
+        sim.pass(1.0);
+        sim.restart_control_plane(victim);
+        sim.pass(8.0);
+        assert_eq!(sim.received(TOP, BOTTOM, G), 1, "{version:?} r{victim}");
+    }
+}
+
+#[test]
+fn a_policy_that_changed_while_the_control_plane_was_away_is_enforced() {
+    let edits: [fn(&mut PortPolicy); 2] =
+        [|it| it.join = Allowed::Only(Vec::new()), |it| it.neighbors = Allowed::Only(Vec::new())];
+    for edit in edits {
+        let mut sim = chain(Version::V2);
+        sim.kill_control_plane(1);
+        police(&mut sim, 1, 1, edit);
+        sim.restart_control_plane(1);
+        sim.pass(0.1);
+        assert_eq!((sim.states(1).len(), sim.states(2)[0].state.as_str()), (0, "joining"));
+    }
+}
+
+/// r1 has no mapping, and a child on either side.
+#[test]
+fn a_transit_router_follows_its_children_to_a_new_core_only_when_all_have_moved() {
+    let mut topology = Topology::new(5, Version::V2);
+    [0, 2, 3, 4]
+        .into_iter()
+        .for_each(|other| _ = topology.connect(Kind::PointToPoint, &[1, other]));
+    let hosts = [2, 3].map(|router| topology.add_stub(router));
+    let mut sim = start(topology, 0, &hosts);
+    sim.topology.settings[1].cbt.cores.clear();
+    sim.reload(1);
+    hosts.into_iter().for_each(|host| sim.join(host, G));
+    sim.topology.set_core(G.into(), 4);
+    sim.reroute(Duration::ZERO);
+    for (router, core) in [(2, 0), (3, 4)] {
+        sim.pass(10.0);
+        sim.reload(router);
+        sim.pass(10.0);
+        assert_eq!(sim.states(1)[0].core, Some(Topology::loopback(core)));
+        assert_eq!(sim.received(hosts[0], hosts[1], G), 1);
+    }
 }
