@@ -3,10 +3,13 @@
 mod commands;
 mod config;
 mod logging;
+mod machine;
 mod metrics;
+mod planes;
 mod signals;
+mod terminal;
 
-use std::io;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -26,7 +29,9 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            // There is nowhere to say that this failed.
+            let _ =
+                writeln!(io::stderr(), "error: {}", terminal::plain_lines(&format!("{error:#}")));
             ExitCode::FAILURE
         }
     }

@@ -41,7 +41,7 @@ pub fn read(files: &[Source], dataplane: &mut Settings) -> Result<()> {
 }
 
 /// Editors' backups and locks have another ending, or begin with a dot or `#`.
-fn worker_files(dir: &Path) -> io::Result<Vec<PathBuf>> {
+pub fn worker_files(dir: &Path) -> io::Result<Vec<PathBuf>> {
     let mut paths = Vec::new();
     for entry in fs::read_dir(dir)? {
         let entry = entry?;

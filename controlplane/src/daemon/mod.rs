@@ -38,7 +38,9 @@ use pith_ipc::{LinkId, PortId};
 use crate::network::Change;
 use crate::settings::{Interface, Settings};
 use crate::{Packet, Router, Tally, Time};
-pub use control::{QueryError, Topic, process, query};
+pub use control::{
+    Caller, CounterHelp, Listener, QueryError, Topic, counter_help, explain, process, query,
+};
 pub use error::Error;
 use error::failed_to;
 use event::Event;

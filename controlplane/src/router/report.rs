@@ -1,6 +1,5 @@
 //! What a router says of itself to `pith show`.
 
-use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
@@ -27,11 +26,15 @@ enum Place {
 
 impl Router {
     pub(super) fn ports(&self) -> impl Iterator<Item = (PortId, &Interface)> {
-        (0..).map(PortId).zip(&self.settings.interfaces)
+        (0..).map(PortId).zip(&self.settings.interfaces).filter(|(_, it)| !it.is_vacant())
     }
 
     pub(super) fn name(&self, port: PortId) -> Option<String> {
-        self.settings.interfaces.get(port.index()).map(|interface| interface.name.clone())
+        self.settings
+            .interfaces
+            .get(port.index())
+            .filter(|it| !it.is_vacant())
+            .map(|it| it.name.clone())
     }
 
     /// The configured interfaces.
@@ -61,6 +64,7 @@ impl Router {
                     .or(self.network.address(port).filter(|_| self.is_designated(port))),
                 is_dr: self.is_designated(port),
                 querier: self.igmp.querier(port),
+                description: None,
             }
         };
         self.ports().map(row).collect()
@@ -98,7 +102,7 @@ impl Router {
         (rows, trees.next().and(cursor))
     }
 
-    fn static_route(&self, route: &StaticRoute) -> status::Group {
+    pub(super) fn static_route(&self, route: &StaticRoute) -> status::Group {
         status::Group {
             group: status::prefix(route.group),
             source: (route.source != ANY).then(|| status::prefix(route.source)),
@@ -115,6 +119,31 @@ impl Router {
         self.ports()
             .flat_map(|(port, interface)| self.igmp.members(now, port, &interface.name))
             .collect()
+    }
+
+    /// The same, about `limit` rows at a time, from a port and a group on. Without those in return,
+    /// this page is the last.
+    pub fn members_page(
+        &self,
+        now: Time,
+        from: Option<(PortId, Ipv4Addr)>,
+        limit: usize,
+    ) -> (Vec<status::Member>, Option<(PortId, Ipv4Addr)>) {
+        let (first_port, first_group) = from.unwrap_or((PortId(0), Ipv4Addr::UNSPECIFIED));
+        let (mut rows, mut last) = (Vec::new(), None);
+        for (port, interface) in self.ports().filter(|(port, _)| *port >= first_port) {
+            let group = if port == first_port { first_group } else { Ipv4Addr::UNSPECIFIED };
+            for row in self.igmp.members_from(now, port, &interface.name, group) {
+                // On a logical subnet a group has a row for each host, and they stay together.
+                let place = Some((port, row.group));
+                if rows.len() >= limit.max(1) && place != last {
+                    return (rows, place);
+                }
+                last = place;
+                rows.push(row);
+            }
+        }
+        (rows, None)
     }
 
     /// The routers that CBT, PIM or BFD knows.

@@ -5,13 +5,15 @@ use std::path::Path;
 
 use anyhow::Result;
 use pith_controlplane::daemon::{Topic, query};
-use pith_ipc::PortId;
+
 use pith_ipc::counters::Counter;
+use pith_ipc::description::Description;
 use pith_ipc::session::Client;
 use serde::Serialize;
 use strum::IntoEnumIterator;
 
 use super::table::draw;
+use crate::planes;
 
 const TRAFFIC: [Counter; 4] =
     [Counter::RxPackets, Counter::RxBytes, Counter::TxPackets, Counter::TxBytes];
@@ -29,6 +31,7 @@ pub struct Counters {
 struct DataPlane {
     entries: u64,
     refused_updates: u64,
+    expired_entries: u64,
     total: Counts,
     interfaces: BTreeMap<String, Counts>,
 }
@@ -36,7 +39,7 @@ struct DataPlane {
 /// Asks both planes. It is an error only if neither answers.
 pub fn read(run_dir: &Path) -> Result<Counters> {
     let controlplane = query(run_dir, Topic::Counters).map_err(anyhow::Error::from);
-    match (super::dataplane(run_dir), controlplane) {
+    match (planes::dataplane(run_dir), controlplane) {
         (Err(error), Err(_)) => Err(error),
         (dataplane, controlplane) => {
             let warn = |error: &anyhow::Error| eprintln!("warning: {error}");
@@ -49,7 +52,7 @@ pub fn read(run_dir: &Path) -> Result<Counters> {
 fn of_dataplane(client: &Client) -> DataPlane {
     let Client { description, shared, .. } = client;
     let (mut total, mut interfaces) = (Counts::new(), BTreeMap::<_, Counts>::new());
-    for (id, port) in (0..).map(PortId).zip(&description.ports) {
+    for (id, port) in planes::ports(description) {
         let counts = interfaces.entry(port.name.clone()).or_default();
         for counter in Counter::iter() {
             let count = shared.region.total(id, counter);
@@ -57,8 +60,8 @@ fn of_dataplane(client: &Client) -> DataPlane {
             *total.entry(counter.name()).or_default() += count;
         }
     }
-    let (entries, refused_updates) = (description.entries, description.refused_updates);
-    DataPlane { entries, refused_updates, total, interfaces }
+    let &Description { entries, refused_updates, expired_entries, .. } = description;
+    DataPlane { entries, refused_updates, expired_entries, total, interfaces }
 }
 
 /// The traffic of each interface, and then only the counters that are not zero.
@@ -73,9 +76,9 @@ pub fn text(counters: &Counters) -> String {
 }
 
 fn dataplane_text(dataplane: &DataPlane) -> Vec<String> {
-    let DataPlane { entries, refused_updates, interfaces, .. } = dataplane;
+    let DataPlane { entries, refused_updates, expired_entries, interfaces, .. } = dataplane;
     let traffic = interfaces.iter().map(|(name, counts)| {
-        let drops = Counter::iter().filter(|it| it.is_drop()).map(|it| counts[it.name()]).sum();
+        let drops = planes::drop_counters().map(|it| counts[it.name()]).sum();
         let numbers = TRAFFIC.map(|counter| counts[counter.name()]).into_iter().chain([drops]);
         [name.clone()].into_iter().chain(numbers.map(|number| number.to_string())).collect()
     });
@@ -96,7 +99,10 @@ fn dataplane_text(dataplane: &DataPlane) -> Vec<String> {
             sections.push(draw(&[heading, "INTERFACE", "COUNT"], rows));
         }
     }
-    sections
-        .push(format!("Forwarding cache: {entries} entries, {refused_updates} updates refused"));
+    let cache = format!("Forwarding cache: {entries} entries, {refused_updates} updates refused");
+    sections.push(match expired_entries {
+        0 => cache,
+        _ => format!("{cache}, {expired_entries} entries expired"),
+    });
     sections
 }

@@ -4,23 +4,25 @@ mod counters;
 mod pim;
 mod routing;
 mod subnets;
-mod table;
+pub(super) mod table;
 mod workers;
 
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use pith_controlplane::daemon::{self, query};
 use pith_controlplane::status::{
     Border, Circuit, Core, Group, Interface, Member, Neighbor, Peer, Subnet,
 };
-use pith_ipc::session::{Client, SessionError};
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::ConfigFile;
 use crate::config::Config;
+use crate::planes::{self, dataplane};
+use crate::terminal::plain;
 use table::Row;
 
 /// What to show, and how.
@@ -103,24 +105,15 @@ where
 
 /// The control plane's view looks healthy even where nothing is forwarded.
 fn warn_of_dataplane(run_dir: &Path) {
-    let ports = match dataplane(run_dir) {
-        Ok(client) => client.description.ports,
+    let description = match dataplane(run_dir) {
+        Ok(client) => client.description,
         Err(error) => return eprintln!("warning: {error}"),
     };
-    for port in ports {
-        if let Some(problem) = port.problem {
-            eprintln!("warning: {} forwards nothing: {problem}", port.name);
+    for (_, port) in planes::ports(&description) {
+        if let Some(problem) = &port.problem {
+            eprintln!("warning: {} forwards nothing: {}", plain(&port.name), plain(problem));
         }
     }
-}
-
-fn dataplane(run_dir: &Path) -> Result<Client> {
-    Client::connect(run_dir).map_err(|error| match error {
-        SessionError::Path { cause, .. } if cause.kind() == ErrorKind::PermissionDenied => {
-            anyhow!(daemon::QueryError::Forbidden(run_dir.into()))
-        }
-        _ => error.into(),
-    })
 }
 
 fn print<T: Serialize + ?Sized>(state: &T, json: bool, text: fn(&T) -> String) -> Result<()> {

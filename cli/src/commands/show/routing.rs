@@ -34,6 +34,10 @@ impl Row for Interface {
             marked(self.querier, self.querier.is_some_and(owns)),
         ]
     }
+
+    fn description(&self) -> Option<&str> {
+        self.description.as_deref()
+    }
 }
 
 impl Row for Group {

@@ -1,8 +1,11 @@
-//! Tables without borders, whose cells hold no spaces, so that `grep` and `awk` can read them.
+//! Tables without borders, whose cells hold no spaces, so that `grep` and `awk` can read them. Only
+//! a description may, and it comes last.
 
 use std::fmt::Display;
 
 use comfy_table::{CellAlignment, Table, presets};
+
+use crate::terminal::{plain, span};
 
 /// One line of a table.
 pub trait Row {
@@ -14,6 +17,11 @@ pub trait Row {
     /// One cell for each heading.
     fn cells(&self) -> Vec<String>;
 
+    /// The operator's own words for it. They get a column if any row has some.
+    fn description(&self) -> Option<&str> {
+        None
+    }
+
     /// Whether the table is about this row, of those that the router has sent.
     fn belongs(&self) -> bool {
         true
@@ -22,7 +30,14 @@ pub trait Row {
 
 /// The table of a list.
 pub fn of_rows<T: Row>(rows: &[T]) -> String {
-    if rows.is_empty() { T::NONE.into() } else { draw(T::HEADINGS, rows.iter().map(T::cells)) }
+    if rows.is_empty() {
+        return T::NONE.into();
+    }
+    let column = rows.iter().find_map(T::description).map(|_| "DESCRIPTION");
+    let cells = |row: &T| {
+        row.cells().into_iter().chain(column.map(|_| optional(row.description()))).collect()
+    };
+    draw(&[T::HEADINGS, column.as_slice()].concat(), rows.iter().map(cells))
 }
 
 /// Lays rows out under their headings. Columns of numbers are aligned to the right.
@@ -33,7 +48,7 @@ pub fn draw(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> S
         for (numeric, cell) in numeric.iter_mut().zip(&row) {
             *numeric &= cell.parse::<u64>().is_ok();
         }
-        table.add_row(row);
+        table.add_row(row.iter().map(|cell| plain(cell)));
     }
     for (column, numeric) in table.column_iter_mut().zip(numeric) {
         column.set_padding((0, 2));
@@ -55,14 +70,9 @@ pub fn list(values: impl IntoIterator<Item = impl Display>) -> String {
     if values.is_empty() { "-".into() } else { values.join(",") }
 }
 
-/// A span of time in its two largest units.
+/// A span of time, or a dash for none.
 pub fn seconds(seconds: Option<f64>) -> String {
-    optional(seconds.map(|seconds| match seconds as u64 {
-        ..10 => format!("{seconds:.1}s"),
-        whole @ ..60 => format!("{whole}s"),
-        whole @ ..3600 => format!("{}m{:02}s", whole / 60, whole % 60),
-        whole => format!("{}h{:02}m", whole / 3600, whole / 60 % 60),
-    }))
+    optional(seconds.map(span))
 }
 
 #[cfg(test)]

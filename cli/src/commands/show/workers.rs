@@ -1,13 +1,12 @@
 //! `pith show workers`.
 
-use pith_ipc::PortId;
 use pith_ipc::counters::{Counter, Counters};
 use pith_ipc::description::{SocketMode, WorkerDescription};
 use pith_ipc::session::Client;
 use serde::Serialize;
-use strum::IntoEnumIterator;
 
 use super::table::draw;
+use crate::planes;
 
 /// One worker, with its counters summed over the interfaces.
 #[derive(Debug, Serialize)]
@@ -33,12 +32,10 @@ struct Socket {
 
 /// The workers of a data plane.
 pub fn read(client: &Client) -> Vec<Worker> {
-    let ports = &client.description.ports;
     let worker = |(worker, counters): (&WorkerDescription, &Counters)| {
-        let sum =
-            |counter| (0..ports.len() as u16).map(|id| counters.get(PortId(id), counter)).sum();
+        let sum = |counter| planes::worker_total(client, counters, counter);
         let sockets = worker.sockets.iter().filter_map(|socket| {
-            let interface = ports.get(socket.port.index())?.name.clone();
+            let interface = planes::name(&client.description, socket.port)?.into();
             Some(Socket { interface, queue: socket.queue, mode: socket.mode })
         });
         Worker {
@@ -50,7 +47,7 @@ pub fn read(client: &Client) -> Vec<Worker> {
             idle_frames: worker.idle_frames,
             rx_packets: sum(Counter::RxPackets),
             tx_packets: sum(Counter::TxPackets),
-            drops: Counter::iter().filter(|counter| counter.is_drop()).map(sum).sum(),
+            drops: planes::drop_counters().map(sum).sum(),
             sockets: sockets.collect(),
         }
     };

@@ -1,5 +1,7 @@
 //! What `pith show` reports. The field names are the JSON's, and stay as they are.
 
+pub mod explain;
+
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
@@ -31,6 +33,9 @@ pub struct Interface {
     pub is_dr: bool,
     /// The link's IGMP querier.
     pub querier: Option<Ipv4Addr>,
+    /// What the configuration says of it.
+    #[serde(default)]
+    pub description: Option<String>,
 }
 
 /// A tree or a static route.
@@ -65,8 +70,17 @@ pub struct Group {
     pub pim: Option<Box<PimState>>,
 }
 
+impl Group {
+    /// The senders to which it applies.
+    pub fn sources(&self) -> Ipv4Net {
+        let read = |text: &str| text.parse().or(text.parse::<Ipv4Addr>().map(Ipv4Net::from)).ok();
+        self.source.as_deref().and_then(read).unwrap_or_default()
+    }
+}
+
 /// The rest of a [`Group`] that is PIM's. Its `core` is the RP, and its `state` is `rp`, `joined`,
-/// `not-joined`, `first-hop`, `no-rp`, `no-route` or `no-neighbor`. The CBT side of a border router
+/// `not-joined`, `first-hop`, `no-rp`, `no-route`, `no-neighbor` or `boundary`.
+/// The CBT side of a border router
 /// counts as one interface, named `(cbt)`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PimState {
@@ -114,6 +128,13 @@ pub struct Member {
     pub reporter: Option<Ipv4Addr>,
     /// Seconds until it expires; null for a static join.
     pub expires_in: Option<f64>,
+}
+
+impl Member {
+    /// Whether it wants a source.
+    pub fn wants(&self, source: Ipv4Addr) -> bool {
+        self.sources.contains(&source) == (self.mode == "include")
+    }
 }
 
 /// Another router on one of our links.
