@@ -27,12 +27,15 @@ impl Iterator for Outputs<'_> {
 
     #[inline]
     fn next(&mut self) -> Option<LinkId> {
-        let within =
-            |link: &LinkId| self.scope.is_none_or(|(all, group)| !all.bounds(*link, group));
-        let listed = self.links.by_ref().copied().find(|link| {
-            Some(*link) != self.arrival && self.barred.binary_search(link).is_err() && within(link)
-        });
-        listed.or_else(|| self.register.take().filter(within))
+        loop {
+            let listed = self.links.by_ref().copied().find(|link| {
+                Some(*link) != self.arrival && self.barred.binary_search(link).is_err()
+            });
+            let link = listed.or_else(|| self.register.take())?;
+            if self.scope.is_none_or(|(links, group)| !links.bounds(link, group)) {
+                return Some(link);
+            }
+        }
     }
 }
 

@@ -37,6 +37,11 @@ impl Shape {
         if self.0.to_be_bytes()[1] == Side::Pim as u8 { Side::Pim } else { Side::Plain }
     }
 
+    /// Whether it is that of flows from some sources to one group. Those take precedence over all others.
+    pub fn has_sources_of_one_group(self) -> bool {
+        matches!(self.0.to_be_bytes(), [Self::FLOW, _, 32, 1..=32])
+    }
+
     /// The bits of [`addresses`] that count, if this is the shape of a flow.
     pub fn mask(self) -> Option<u64> {
         let mask = |length: u8| !u32::MAX.checked_shr(length.into()).unwrap_or(0);

@@ -86,6 +86,7 @@ impl Links {
     }
 
     /// Whether a link leaves by a scope boundary for this group.
+    #[inline(never)]
     pub fn bounds(&self, link: LinkId, group: Ipv4Addr) -> bool {
         self.boundary(link).is_some_and(|(_, guard)| guard.bounds(group))
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use pith_ipc::counters::Counter;
 use pith_ipc::{Adjacency, LinkId, Mac, Peer, Port, PortId, VXLAN_OVERHEAD};
 
@@ -43,6 +43,7 @@ pub struct Media {
     /// For each VLAN and peer, its port and its way or why it has none.
     ways: HashMap<LinkId, (PortId, Result<Way, Counter>)>,
     vlans: HashMap<(PortId, u16), PortId>,
+    trunks: HashSet<PortId>,
     senders: HashMap<(u32, Ipv4Addr), (PortId, LinkId)>,
     /// Each subnet's peers, sorted.
     members: HashMap<PortId, Vec<LinkId>>,
@@ -71,6 +72,12 @@ impl Media {
     #[inline]
     pub fn way(&self, link: LinkId) -> Option<&(PortId, Result<Way, Counter>)> {
         self.ways.get(&link)
+    }
+
+    /// Whether a port carries any VLAN.
+    #[inline]
+    pub fn is_trunk(&self, port: PortId) -> bool {
+        self.trunks.contains(&port)
     }
 
     pub fn vlan(&self, trunk: PortId, tag: u16) -> Option<PortId> {
@@ -102,6 +109,7 @@ impl Media {
     pub(super) fn derive(&mut self, ports: &[Option<Port>], links: &HashMap<LinkId, Adjacency>) {
         let vlans = self.vlans.values().map(|&id| (id.into(), (id, self.ethernet(ports, id))));
         self.ways = vlans.collect();
+        self.trunks = self.vlans.keys().map(|(trunk, _)| *trunk).collect();
         self.senders.clear();
         self.members.clear();
         for (&link, adjacency) in links {

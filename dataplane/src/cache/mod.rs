@@ -9,6 +9,7 @@ mod buckets;
 mod compiler;
 mod decision;
 mod flows;
+mod index;
 mod links;
 mod media;
 mod memo;

@@ -116,9 +116,16 @@ impl Envelope {
     }
 }
 
-/// The VLAN of a tagged frame.
-pub fn tag(frame: &[u8]) -> u16 {
-    u16::from_be_bytes(load(frame, ETHERNET)) & 0xfff
+/// A frame's VLAN, if it has a tag.
+#[inline]
+pub fn tag(frame: &[u8]) -> Option<u16> {
+    let &[.., first, second, high, low] = frame.first_chunk::<{ 12 + TAG }>()?;
+    ([first, second] == ETHERTYPE_VLAN).then_some(u16::from_be_bytes([high, low]) & 0xfff)
+}
+
+/// The bytes before a frame's IP packet.
+pub fn ethernet_length(frame: &[u8]) -> usize {
+    ETHERNET + tag(frame).map_or(0, |_| TAG)
 }
 
 /// Moves a tagged frame's addresses over its tag, and returns the frame that begins with them.

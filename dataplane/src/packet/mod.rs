@@ -166,8 +166,7 @@ pub type Flow = (Ipv4Addr, Ipv4Addr);
 /// The header that a frame has inside any tag and tunnel, unchecked. A fragment other than the first
 /// shows only its own.
 pub fn innermost(frame: &[u8]) -> Option<Header> {
-    let is_tagged = frame.get(..ETHERNET)?.ends_with(&envelope::ETHERTYPE_VLAN);
-    let packet = frame.get(ETHERNET + if is_tagged { envelope::TAG } else { 0 }..)?;
+    let packet = frame.get(envelope::ethernet_length(frame)..)?;
     let header = Header::peek(packet).ok()?;
     let payload = packet.get(header.len()..).unwrap_or_default();
     let inner = match header.protocol() {

@@ -6,9 +6,10 @@
 use pith_ipc::{Mac, PortId};
 
 use super::Worker;
+use super::tracing::may_match;
 use crate::cache::{Ingress, RuleId, Side};
 use crate::frames::Frame;
-use crate::packet;
+use crate::packet::{self, envelope};
 use crate::rings::Rings;
 use crate::settings::MAX_BATCH;
 
@@ -49,11 +50,14 @@ fn leading<T: PartialEq>(items: &[T]) -> usize {
 }
 
 impl<R: Rings> Worker<R> {
-    /// Whether a tracer wants any of the first `count` frames of the batch, as a plain datagram.
+    /// Whether a tracer wants any of the first `count` frames of the batch, and would miss it there.
     #[inline(never)]
     pub(super) fn is_traced(&mut self, port: PortId, count: usize) -> bool {
         let (memory, feed) = (&mut self.egress.pool.frames, &self.egress.ledger.tracing.feed);
         self.batch.frames[..count].iter().any(|frame| {
+            if envelope::tag(memory.head(*frame)).is_some() {
+                return may_match(feed, memory.packet(*frame));
+            }
             let (source, group) = packet::split(packet::addresses(memory.head(*frame)));
             feed.wants(port, source, group)
         })

@@ -10,7 +10,7 @@ use pith_ipc::{Adjacency, LinkId, Mac, PortId};
 
 use super::LONGEST_FRAME;
 use super::egress::{Egress, Origin};
-use crate::cache::{Links, Medium, Way};
+use crate::cache::{Links, Medium, Outputs, Way};
 use crate::conduit::Conduit;
 use crate::packet::envelope::Envelope;
 use crate::packet::tunnel::Wrapping;
@@ -46,8 +46,17 @@ struct Outgoing<'a> {
 }
 
 impl<R: Rings> Egress<R> {
-    /// Gives a prepared frame to one of its outputs.
-    pub fn send_one(&mut self, frame: &[u8], link: LinkId, origin: Origin, links: &Links) {
+    /// Sends a prepared frame to every output. Unless it is long or traced, a run of one is fastest.
+    pub fn replicate_one(&mut self, frame: &[u8], outputs: Outputs, origin: Origin, links: &Links) {
+        if !self.ledger.tracing.is_active()
+            && let Some(held) = self.pool.hold(frame)
+        {
+            return self.replicate(&[held], outputs, origin, links);
+        }
+        outputs.for_each(|link| self.send_one(frame, link, origin, links));
+    }
+
+    fn send_one(&mut self, frame: &[u8], link: LinkId, origin: Origin, links: &Links) {
         let bounded = links.boundary(link).filter(|(_, guard)| guard.bounds(packet::group(frame)));
         if let (None, Some(port)) = (bounded, origin.listeners_of(link, links)) {
             self.deliver(frame, port, links);

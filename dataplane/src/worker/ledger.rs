@@ -34,6 +34,13 @@ impl Ledger {
         self.counters.add(port, counter, amount as u64);
     }
 
+    /// Counts packets and their bytes as received.
+    #[inline]
+    pub fn arrived(&self, port: PortId, (packets, bytes): (usize, usize)) {
+        self.count(port, Counter::RxPackets, packets);
+        self.count(port, Counter::RxBytes, bytes);
+    }
+
     /// Accounts for the loss of some packets and bytes of one flow.
     pub fn lose(&mut self, port: PortId, reason: Counter, flow: Flow, amount: (usize, usize)) {
         self.count(port, reason, amount.0);

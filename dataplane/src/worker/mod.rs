@@ -23,6 +23,7 @@ mod single;
 #[cfg(test)]
 mod tests;
 mod tracing;
+mod trunk;
 mod upward;
 mod wait;
 
@@ -31,7 +32,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pith_ipc::PortId;
-use pith_ipc::counters::Counter;
 
 use self::batch::Batch;
 use self::egress::Egress;
@@ -226,9 +226,11 @@ impl<R: Rings> Worker<R> {
         {
             count = self.forward_singly((port, place), count);
         } else {
-            self.egress.ledger.count(port, Counter::RxPackets, packets);
-            self.egress.ledger.count(port, Counter::RxBytes, bytes);
-            self.forward_batch(port, count);
+            self.egress.ledger.arrived(port, (packets, bytes));
+            match self.table.links().media().is_trunk(port) {
+                true => self.forward_trunk(port, count),
+                false => self.forward_batch(port, count),
+            }
         }
         self.reporter.announce();
         self.egress.flush();

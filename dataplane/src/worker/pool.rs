@@ -29,6 +29,15 @@ impl Pool {
         (&self.stack[self.available..top], &mut self.frames)
     }
 
+    /// Takes a frame and fills it with `bytes`, if there is one and they fit.
+    pub fn hold(&mut self, bytes: &[u8]) -> Option<Frame> {
+        let fits = bytes.len() <= self.frames.capacity();
+        let (&[blank], memory) = self.take(fits.into()) else { return None };
+        let frame = Frame { len: bytes.len() as u32, ..blank };
+        memory.packet(frame).copy_from_slice(bytes);
+        Some(frame)
+    }
+
     #[inline]
     pub fn release(&mut self, frames: &[Frame]) {
         if let Some(slots) = self.stack.get_mut(self.available..self.available + frames.len()) {

@@ -43,7 +43,7 @@ impl<R: Rings> Worker<R> {
                     break;
                 }
             }
-            self.count_arrival(queue.0, length);
+            self.egress.ledger.arrived(queue.0, (1, length));
             let kept = length.min(buffer.len());
             self.traced(queue.0, false, &mut buffer[..kept], |worker, frame| match fault {
                 Some(reason) => worker.discard(queue.0, frame, reason),
@@ -131,11 +131,6 @@ impl<R: Rings> Worker<R> {
         self.conclude(port, Outcome::Dropped(reason));
     }
 
-    fn count_arrival(&self, port: PortId, length: usize) {
-        self.egress.ledger.count(port, Counter::RxPackets, 1);
-        self.egress.ledger.count(port, Counter::RxBytes, length);
-    }
-
     /// Forwards what a program on this machine has sent. On a LAN it is one more host there.
     fn originate(&mut self, port: PortId, frame: &mut [u8]) -> Result<(), Counter> {
         self.egress.ledger.count(port, Counter::Originated, 1);
@@ -149,7 +144,7 @@ impl<R: Rings> Worker<R> {
 
     /// Counts and receives a frame that has come to a port by way of another.
     fn arrive(&mut self, port: PortId, peer: Option<LinkId>, frame: &mut [u8]) {
-        self.count_arrival(port, frame.len());
+        self.egress.ledger.arrived(port, (1, frame.len()));
         self.receive(port, peer, frame);
     }
 
@@ -173,8 +168,8 @@ impl<R: Rings> Worker<R> {
             }
             Kind::Tunnelled => self.decapsulate(port, frame)?,
             Kind::Tagged => {
-                let vlan = media.vlan(port, envelope::tag(frame)).ok_or(Counter::Malformed)?;
-                self.arrive(vlan, None, envelope::untag(frame));
+                let vlan = envelope::tag(frame).and_then(|tag| media.vlan(port, tag));
+                self.arrive(vlan.ok_or(Counter::Malformed)?, None, envelope::untag(frame));
             }
             Kind::Vxlan if peer.is_some() => return Err(Counter::Malformed),
             Kind::Vxlan => {
@@ -240,7 +235,7 @@ impl<R: Rings> Worker<R> {
         {
             self.egress.deliver(frame, origin.port, links);
         }
-        verdict.outputs?.for_each(|link| self.egress.send_one(frame, link, origin, links));
+        self.egress.replicate_one(frame, verdict.outputs?, origin, links);
         self.conclude(origin.port, Outcome::Forwarded);
         Ok(())
     }

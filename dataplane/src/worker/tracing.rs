@@ -17,6 +17,14 @@ use crate::packet::{self, Flow};
 /// The copies that a record lists. Any more are made all the same.
 const MOST_COPIES: usize = 4096;
 
+/// Whether a tracer could want a frame, on whichever port it turns out to arrive.
+pub fn may_match(feed: &Feed, frame: &[u8]) -> bool {
+    let (source, group) = packet::flow(frame);
+    // Any fragment may be the one that completes a tunnel packet.
+    let is_opaque = || packet::innermost(frame).is_some_and(|header| header.is_fragment());
+    feed.covers(source, group) || (!group.is_multicast() && is_opaque())
+}
+
 #[derive(Debug)]
 pub struct Tracing {
     pub feed: Feed,
@@ -45,14 +53,7 @@ impl Tracing {
     /// Begins to trace a frame, unless no tracer can want it.
     #[inline]
     pub fn begin(&mut self, wire: PortId, originated: bool, frame: &[u8]) {
-        if !self.feed.is_armed() {
-            return;
-        }
-        let (source, group) = packet::flow(frame);
-        // Any fragment may be the one that completes a tunnel packet.
-        let is_opaque = !group.is_multicast()
-            && packet::innermost(frame).is_some_and(|header| header.is_fragment());
-        if is_opaque || self.feed.covers(source, group) {
+        if self.feed.is_armed() && may_match(&self.feed, frame) {
             self.reset(wire, originated);
             self.identify(frame);
             self.record.length = frame.len();

@@ -27,6 +27,8 @@ const UPDATES_PER_SECOND: f64 = 100_000.0;
 /// The groups that the updates add and remove in turn.
 const CHURNING_GROUPS: u32 = 50_000;
 const MIXED_GROUPS: u32 = 1000;
+/// More than a worker remembers lookups for.
+const MANY_GROUPS: u32 = 50_000;
 const COLUMNS: [(&str, usize); 5] =
     [("Mpps", 1), ("ratio", 2), ("own cycles/packet", 1), ("own cycles/copy", 1), ("own ratio", 2)];
 
@@ -52,6 +54,8 @@ enum Subject {
     Mixed,
     /// The same without its own entry, so that a prefix matches.
     ByPrefix,
+    /// Those keys, and traffic to many groups.
+    MixedMany,
 }
 
 impl Subject {
@@ -64,6 +68,7 @@ impl Subject {
             Self::TwoWorkers => "pith, two workers",
             Self::Mixed => "pith worker, (S,G) and prefixes present",
             Self::ByPrefix => "pith worker, matched by a prefix",
+            Self::MixedMany => "pith worker, mixed keys, 50,000 groups",
         }
     }
 
@@ -84,14 +89,18 @@ impl Subject {
                     warm_drive(&mut build(offer)?.worker, offer)
                 }))
             }
-            Self::Mixed | Self::ByPrefix => finish(on_cpu(scope, options.cpu, move || {
-                let mut built = build(offer)?;
-                add_other_keys(&mut built, offer)?;
-                if matches!(self, Self::ByPrefix) {
-                    built.apply(&route(0, None))?;
-                }
-                warm_drive(&mut built.worker, offer)
-            })),
+            Self::Mixed | Self::ByPrefix | Self::MixedMany => {
+                finish(on_cpu(scope, options.cpu, move || {
+                    let groups = if matches!(self, Self::MixedMany) { MANY_GROUPS } else { 1 };
+                    let offer = Offer { groups, ..offer };
+                    let mut built = build(offer)?;
+                    add_other_keys(&mut built, offer)?;
+                    if matches!(self, Self::ByPrefix) {
+                        built.apply(&route(0, None))?;
+                    }
+                    warm_drive(&mut built.worker, offer)
+                }))
+            }
             Self::Updated => {
                 let InMemory { mut worker, mut compiler, mailbox, .. } = build(offer)?;
                 let stop = AtomicBool::new(false);
@@ -208,14 +217,14 @@ fn clock_rate(cpu: usize) -> Option<f64> {
 
 /// Measures every case.
 pub fn run(options: &Options, progress: &Progress) -> Result<Vec<Section>> {
-    use Subject::{Bare, ByPrefix, MillionGroups, Mixed, TwoWorkers, Updated, Worker};
+    use Subject::{Bare, ByPrefix, MillionGroups, Mixed, MixedMany, TwoWorkers, Updated, Worker};
     let hertz = clock_rate(options.cpu);
     let mut section = Section::new("The worker on rings in memory", &COLUMNS);
     // Each subject comes with the place of the one that it is compared with, and its target.
     let pair = |floor| vec![(Bare, None), (Worker, Some((0, floor)))];
     let stresses = [(MillionGroups, 0.5), (Updated, 0.9), (TwoWorkers, 1.8)];
     let stresses = stresses.map(|(subject, floor)| (subject, Some((1, Some(floor)))));
-    let keys = vec![(Mixed, Some((1, None))), (ByPrefix, Some((1, None)))];
+    let keys = [Mixed, ByPrefix, MixedMany].map(|subject| (subject, Some((1, None)))).to_vec();
     let full = [pair(Some(0.6)), stresses.to_vec(), keys.clone()].concat();
     let four = [pair(Some(0.6)), keys].concat();
     for (fanout, size, subjects) in [(1, 64, full), (4, 64, four), (4, 1400, pair(None))] {

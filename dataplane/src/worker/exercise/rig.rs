@@ -14,7 +14,7 @@ use pith_ipc::{Port, PortId, Update};
 
 use crate::cache::{Compiler, Medium};
 use crate::frames::Frames;
-use crate::packet::{self, ETHERNET, Header, envelope};
+use crate::packet::{self, Header, envelope};
 use crate::rings::driver::{Custody, Driver, Manner};
 use crate::worker::{InMemory, Mailbox, Opening, Parts, Worker};
 
@@ -158,9 +158,7 @@ impl Rig {
 
 /// Whether a frame holds exactly one IP packet, which has a right header and may still travel.
 fn is_sound(frame: &[u8]) -> bool {
-    let tagged = frame.get(12..ETHERNET) == Some(&envelope::ETHERTYPE_VLAN);
-    let (ethernet, packet) =
-        frame.split_at(frame.len().min(ETHERNET + if tagged { envelope::TAG } else { 0 }));
+    let (ethernet, packet) = frame.split_at(frame.len().min(envelope::ethernet_length(frame)));
     ethernet.ends_with(&packet::ETHERTYPE_IPV4)
         && Header::parse(packet).is_ok_and(|ip| ip.total() == packet.len() && ip.ttl() > 0)
 }

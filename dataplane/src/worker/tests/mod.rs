@@ -153,6 +153,10 @@ fn to(group: Ipv4Addr) -> Vec<u8> {
     edited(&[], |ip| ip.destination = group.octets())
 }
 
+fn tagged(frame: &[u8], vlan: u8) -> Vec<u8> {
+    [&frame[..12], &[0x81, 0, 0, vlan], &frame[12..]].concat()
+}
+
 /// A frame as it is when its sender has left the UDP checksum to offload.
 fn unfinished(frame: &[u8]) -> Vec<u8> {
     let pseudo = Sum16BitWords::new()

@@ -106,7 +106,7 @@ fn a_trace_sees_control_frames_and_looks_inside_tags_and_tunnels() {
 
     let header = Ipv4Header::new(0, 1, IpNumber::IGMP, [0; 4], [224, 0, 0, 22]).unwrap();
     let tagged = [framed(Mac([7; 6]), Mac([6; 6]), header, &[0; 8]), datagram(1472)]
-        .map(|frame| [&frame[..12], &[0x81, 0, 0, 7], &frame[12..]].concat());
+        .map(|frame| tagged(&frame, 7));
     let fragments = router.pass(&tagged);
     router.receive(1, &fragments);
 

@@ -4,6 +4,7 @@ use pith_ipc::Adjacency;
 use pith_ipc::channel::FrameReceiver;
 
 use super::*;
+use crate::cache::Medium;
 
 fn all_forwarded(frames: &[Vec<u8>], port: u16) -> Vec<Vec<u8>> {
     frames.iter().map(|frame| forwarded(frame, port)).collect()
@@ -52,6 +53,26 @@ fn neighbours_in_a_batch_each_meet_their_own_fate() {
         [&tree, &local, &local, &tree, &tree].map(|frame| forwarded(frame, 2))
     );
     assert_eq!(router.drops(), [(0, Counter::NoEntry, 1), (0, Counter::WrongInterface, 1)]);
+}
+
+#[test]
+fn each_frame_on_a_trunk_arrives_on_its_own_vlan_in_order() {
+    let mut router = Router::new(4);
+    for port in [2, 3] {
+        router
+            .inner
+            .compiler
+            .set_medium(PortId(port), Medium::Vlan { trunk: PortId(0), tag: port });
+    }
+    router.set(Key::any_source(GROUP), entry(&[0, 2], &[1]));
+    let tags = [2, 2, 0, 3, 2, 9, 0, 2];
+    let frames = Vec::from_iter((0..).zip(tags).map(|(size, tag)| match tag {
+        0 => datagram(size),
+        _ => tagged(&datagram(size), tag),
+    }));
+    assert_eq!(router.pass(&frames), [0, 1, 2, 4, 6, 7].map(|size| forwarded(&datagram(size), 1)));
+    assert_eq!([0, 2, 3].map(|port| router.count(port, Counter::RxPackets)), [8, 4, 1]);
+    assert_eq!(router.drops(), [(0, Counter::Malformed, 1), (3, Counter::WrongInterface, 1)]);
 }
 
 #[test]
