@@ -1,5 +1,6 @@
 //! What the tests of the link protocols share: devices, captures and damaged input.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Write;
 use std::net::Ipv4Addr;
@@ -70,6 +71,27 @@ pub fn damage(rng: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
             (_, Some(byte)) => *byte ^= 1 << rng.u8(..8),
         }
     }
+}
+
+/// Mends the checksum in the third and fourth bytes of a message, so that damage gets past it.
+pub fn seal(bytes: &mut [u8]) {
+    if bytes.len() >= 4 {
+        bytes[2..4].fill(0);
+        let sum = crate::reader::checksum(bytes);
+        bytes[2..4].copy_from_slice(&sum);
+    }
+}
+
+/// Brings a journal up to date with what `poll` has, and says how many records that took.
+pub fn write<S: Ord, M>(
+    journal: &mut BTreeMap<S, M>,
+    poll: impl FnMut() -> Option<(S, Option<M>)>,
+) -> usize {
+    let record = |(subject, memory): (S, Option<M>)| match memory {
+        Some(memory) => journal.insert(subject, memory),
+        None => journal.remove(&subject),
+    };
+    std::iter::from_fn(poll).map(record).count()
 }
 
 /// The IP payloads of a file in `PITH_CAPTURES`, as if they had arrived on [`PORT`] from time zero.

@@ -50,8 +50,6 @@ pub enum Counter {
     HostLimit,
     /// Joins refused by the port's `join` list or scope boundary.
     JoinRefused,
-    /// Messages dropped because they were sent by unicast, and may have been routed here.
-    WrongDestination,
 }
 
 impl From<Error> for Counter {

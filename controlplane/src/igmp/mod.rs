@@ -119,7 +119,9 @@ impl Igmp {
         };
         match wire::Message::decode(&packet.payload) {
             Ok(message) => {
-                self.drive(now, port, |link, out| link.handle_message(now, packet, message, out));
+                self.drive(now, port, |link, out| {
+                    link.handle_message(now, packet.source, message, out)
+                });
             }
             Err(error) => self.out.counters.count(error.into()),
         }
@@ -196,6 +198,11 @@ impl Igmp {
         let changed =
             old.keys().chain(listeners.keys()).filter(|it| old.get(it) != listeners.get(it));
         self.out.events.extend(changed.map(|group| Event::Membership(port, *group)));
+    }
+
+    /// Says how much of a port's share of the cache its routers and senders have taken.
+    pub(crate) fn set_taken(&mut self, port: PortId, taken: usize) {
+        self.links.entry(port).and_modify(|link| link.taken = taken);
     }
 
     /// The groups that have a filter on a port.

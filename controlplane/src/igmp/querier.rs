@@ -106,6 +106,18 @@ impl Querier {
 
     /// Takes up the outcome of an earlier election, in place of a new one.
     pub fn resume(&mut self, now: Time, other: Option<(Ipv4Addr, Variables)>) {
+        // A damaged journal may hold what neither a query nor the settings can have said.
+        let most = Query::rounded_interval(Duration::MAX).max(self.configured.interval);
+        let other = other.map(|(address, it)| {
+            (
+                address,
+                Variables {
+                    interval: it.interval.min(most),
+                    response: it.response.min(most),
+                    ..it
+                },
+            )
+        });
         (self.other, self.startup_queries_left) = (other, 0);
         self.deadline = now + other.map_or(self.configured.interval, |(_, it)| it.presence());
     }

@@ -34,7 +34,7 @@ pub struct Rules {
     pub capacity: usize,
     max_groups: usize,
     max_sources: usize,
-    /// Groups and sources together must leave the other ports some of the cache.
+    /// Groups, sources and what others have `taken` must together leave the other ports some of the cache.
     max_entries: usize,
 }
 
@@ -82,16 +82,17 @@ impl Rules {
     }
 
     /// Whether the port's table, or one host's, can hold a group.
-    pub fn has_room_for(&self, table: &Table, group: Ipv4Addr) -> bool {
+    pub fn has_room_for(&self, table: &Table, group: Ipv4Addr, taken: usize) -> bool {
         table.groups().contains_key(&group)
-            || (table.groups().len() < self.max_groups && table.entry_count() < self.max_entries)
+            || (table.groups().len() < self.max_groups
+                && table.entry_count() + taken < self.max_entries)
     }
 
     /// How many sources a group may have in such a table, given what the others hold.
-    pub fn source_limit(&self, table: &Table, group: Ipv4Addr) -> usize {
+    pub fn source_limit(&self, table: &Table, group: Ipv4Addr, taken: usize) -> usize {
         let own = table.groups().get(&group).map_or(0, Membership::source_count);
         let sources = self.max_sources.saturating_sub(table.source_count() - own);
-        let entries = self.max_entries.saturating_sub(table.entry_count() - own);
+        let entries = self.max_entries.saturating_sub(table.entry_count() + taken - own);
         self.settings.max_sources.min(sources).min(entries)
     }
 }

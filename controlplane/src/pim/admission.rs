@@ -2,18 +2,20 @@
 //!
 //! A state that the routers on a port have asked for is *charged* to that port's [`Share`], from
 //! the message that asks until the settling that finds nothing of theirs left in it. Hosts are
-//! limited by IGMP.
+//! limited by IGMP. Hosts, routers and senders of one port together get `max_groups` states, so the
+//! rest of the capacity is left for the other ports.
 
 use std::net::Ipv4Addr;
 
 use pith_ipc::PortId;
 
 use super::state::{Interface, State};
+use super::tib::Load;
 use super::wire::Channel;
 use super::{Counter, Pim};
 
 /// The states charged to one port.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Share {
     states: usize,
     /// Those of them that name a source.
@@ -47,14 +49,21 @@ impl Pim {
         self.meters.in_use() < self.max_groups.div_ceil(4)
     }
 
-    /// Like [`Self::has_room_for`], for state that only data calls for.
+    /// Like [`Self::has_room_for`], for state that only data calls for. Traffic flows without it,
+    /// so it never takes the room beyond `max_groups`.
     pub(super) fn has_room_for_source(&mut self, channel: Channel) -> bool {
-        if !self.has_spare_meter() && self.tib.get(channel).is_none() {
-            log::warn!("PIM: no state for {channel}: a quarter of max_groups sources are active");
+        let has_room = self.has_spare_meter() && self.tib.len() < self.max_groups;
+        if !has_room && self.tib.get(channel).is_none() {
+            log::warn!("PIM: no state for {channel}: max_groups leaves room for no more sources");
             self.counters.count(Counter::TooManyStates);
             return false;
         }
-        self.has_room_for(channel)
+        true
+    }
+
+    /// For each port, the states that its hosts must leave to its routers and senders.
+    pub(crate) fn taken(&self) -> impl Iterator<Item = (PortId, usize)> {
+        self.tib.loads.iter().map(|(port, load)| (*port, load.others))
     }
 
     /// A state for a router on `port` to change, made if there is none and there is room.
@@ -62,7 +71,11 @@ impl Pim {
         if !self.tib.get(channel).is_some_and(|state| state.on(port).is_charged) {
             let (limits, share) =
                 (self.policy.port(port).limits, *self.shares.entry(port).or_default());
-            if share.states >= limits.groups.unwrap_or(self.max_groups) {
+            let most = limits.groups.unwrap_or(self.max_groups);
+            let Load { hosts, others } = self.tib.loads.get(&port).copied().unwrap_or_default();
+            let is_full =
+                hosts + others >= most.max(self.max_groups) && self.tib.get(channel).is_none();
+            if is_full || share.states >= most {
                 log::warn!("PIM: no state for {channel}: its interface has reached its limit");
                 self.counters.count(Counter::TooManyStates);
                 return None;

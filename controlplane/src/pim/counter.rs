@@ -80,7 +80,7 @@ pub enum Counter {
     SenderRefused,
     /// Registers dropped because their sender is not among the allowed encapsulators.
     EncapsulatorRefused,
-    /// Register-Stops dropped because they do not come from the group's RP.
+    /// Register-Stops dropped because they come from neither the group's RP nor an allowed encapsulator.
     StopNotFromRp,
 }
 

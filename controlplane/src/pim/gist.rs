@@ -3,7 +3,7 @@
 //! The members of real ports are left out, since IGMP states them before anything is settled. Those
 //! of [`INSIDE`] and [`PROGRAMS`] may be stated later, and so are kept.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use pith_ipc::{Meter, PortId};
@@ -29,14 +29,14 @@ pub struct Gist {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Fact {
     Members(PortId, Members),
-    Join(PortId),
+    Join(PortId, Lasts),
     /// One that is in force. One that is pending comes again with the next Join(*,G).
-    Prune(PortId),
+    Prune(PortId, Lasts),
     Won(PortId),
     Lost(PortId, Claim),
     /// With the router at which the peer has joined.
-    LeafJoin(Neighbor, Ipv4Addr),
-    LeafPrune(Neighbor),
+    LeafJoin(Neighbor, Ipv4Addr, Lasts),
+    LeafPrune(Neighbor, Lasts),
     Upstream {
         neighbor: Option<Neighbor>,
         asserted: bool,
@@ -50,6 +50,34 @@ enum Fact {
     PropsWinner,
 }
 
+/// For how long a router has asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Lasts {
+    Holdtime,
+    Forever,
+}
+
+impl From<Time> for Lasts {
+    fn from(expires: Time) -> Self {
+        if expires == Time::NEVER { Self::Forever } else { Self::Holdtime }
+    }
+}
+
+/// What a successor has found out before it comes to the states.
+#[derive(Debug, Default)]
+pub struct Footing {
+    /// The ports whose routers are remembered, and when their joins run out.
+    pub expiries: BTreeMap<PortId, Time>,
+    /// The groups whose members have been stated already.
+    pub stated: BTreeSet<(PortId, Ipv4Addr)>,
+}
+
+impl Footing {
+    fn expiry(&self, port: PortId, lasts: Lasts) -> Option<Time> {
+        self.expiries.get(&port).map(|it| if lasts == Lasts::Forever { Time::NEVER } else { *it })
+    }
+}
+
 impl State {
     /// What is worth remembering, if anything is.
     pub fn gist(&self) -> Option<Gist> {
@@ -57,15 +85,19 @@ impl State {
             let members = it.members.filter(|_| [INSIDE, PROGRAMS].contains(&it.port));
             [
                 members.map(|members| Fact::Members(it.port, members)),
-                it.join.map(|_| Fact::Join(it.port)),
-                it.prune.filter(|prune| prune.pending == Time::NEVER).map(|_| Fact::Prune(it.port)),
+                it.join.map(|join| Fact::Join(it.port, join.expires.into())),
+                it.prune
+                    .filter(|prune| prune.pending == Time::NEVER)
+                    .map(|prune| Fact::Prune(it.port, prune.expires.into())),
                 it.is_winner().then_some(Fact::Won(it.port)),
                 it.lost_to().map(|winner| Fact::Lost(it.port, winner)),
             ]
         });
         let leaves = self.leaves.iter().flat_map(|it| {
-            let join = it.join.map(|(upstream, _)| Fact::LeafJoin(it.peer, upstream));
-            [join, it.prune.map(|_| Fact::LeafPrune(it.peer))]
+            let join = it
+                .join
+                .map(|(upstream, expires)| Fact::LeafJoin(it.peer, upstream, expires.into()));
+            [join, it.prune.map(|expires| Fact::LeafPrune(it.peer, expires.into()))]
         });
         let own = [
             self.upstream.map(|Upstream { neighbor, asserted, target, .. }| Fact::Upstream {
@@ -86,35 +118,35 @@ impl State {
 }
 
 impl Pim {
-    /// Restores a state, with every timer started anew and our own join due at once. `expiries`
-    /// has the ports whose routers are remembered, and when their joins run out.
+    /// Restores a state, with every timer started anew and our own join due at once.
     pub(super) fn recall_state(
         &mut self,
         cx: Context,
         channel: Channel,
         gist: Gist,
-        expiries: &BTreeMap<PortId, Time>,
+        footing: &Footing,
     ) {
         let (now, timers) = (cx.now, self.timers);
         let mut state = self.tib.check_out(channel);
         (state.rp, state.route) = (gist.rp, gist.route);
         for fact in gist.facts {
             let is_subnet = |port| self.circuit(port).is_some();
-            let asked = |port| {
-                expiries.get(&port).map(|&expires| Downstream { expires, pending: Time::NEVER })
+            let asked = |port, lasts| {
+                footing
+                    .expiry(port, lasts)
+                    .map(|expires| Downstream { expires, pending: Time::NEVER })
             };
             match fact {
+                Fact::Members(port, _) if footing.stated.contains(&(port, channel.group)) => {}
                 Fact::Members(port, members) => {
-                    if state.on(port).members.is_none() {
-                        state.on_mut(port).members = Some(members);
-                        self.unconfirmed.insert((port, channel.group));
-                    }
+                    state.on_mut(port).members = Some(members);
+                    self.unconfirmed.insert((port, channel.group));
                 }
                 // A subnet's are the sum of its leaves.
-                Fact::Join(port) | Fact::Prune(port) if is_subnet(port) => {}
-                Fact::Join(port) => state.on_mut(port).join = asked(port),
-                Fact::Prune(port) => state.on_mut(port).prune = asked(port),
-                Fact::Won(port) | Fact::Lost(port, _) if asked(port).is_none() => {}
+                Fact::Join(port, _) | Fact::Prune(port, _) if is_subnet(port) => {}
+                Fact::Join(port, lasts) => state.on_mut(port).join = asked(port, lasts),
+                Fact::Prune(port, lasts) => state.on_mut(port).prune = asked(port, lasts),
+                Fact::Won(port) | Fact::Lost(port, _) if !footing.expiries.contains_key(&port) => {}
                 Fact::Won(port) => {
                     state.on_mut(port).assert =
                         Some(Assert::Winner { repeat: now, disputed: now + ANSWER_TIME });
@@ -123,12 +155,13 @@ impl Pim {
                     state.on_mut(port).assert =
                         Some(Assert::Loser { winner, expires: now + timers.assert_time });
                 }
-                Fact::LeafJoin(peer, _) | Fact::LeafPrune(peer) if !is_subnet(peer.port) => {}
-                Fact::LeafJoin(peer, upstream) => {
-                    state.leaf_mut(peer).join = asked(peer.port).map(|it| (upstream, it.expires));
+                Fact::LeafJoin(peer, ..) | Fact::LeafPrune(peer, _) if !is_subnet(peer.port) => {}
+                Fact::LeafJoin(peer, upstream, lasts) => {
+                    state.leaf_mut(peer).join =
+                        footing.expiry(peer.port, lasts).map(|it| (upstream, it));
                 }
-                Fact::LeafPrune(peer) => {
-                    state.leaf_mut(peer).prune = asked(peer.port).map(|it| it.expires)
+                Fact::LeafPrune(peer, lasts) => {
+                    state.leaf_mut(peer).prune = footing.expiry(peer.port, lasts)
                 }
                 Fact::Upstream { neighbor, asserted, target } => {
                     state.upstream = Some(Upstream { neighbor, asserted, target, due: now });

@@ -3,7 +3,6 @@
 //! A successor keeps its predecessor's generation IDs, so its neighbours see no restart. It says
 //! Hello, repeats its joins and the Asserts that it had won, and then holds an `audit` on each port.
 
-use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hasher};
 use std::net::Ipv4Addr;
 use std::num::NonZeroU64;
@@ -13,7 +12,7 @@ use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 use serde::{Deserialize, Serialize};
 
-use super::gist::Gist;
+use super::gist::{Footing, Gist};
 use super::neighbors::DEFAULT_HOLDTIME;
 use super::ports::{Heard, expiry};
 use super::state::State;
@@ -69,7 +68,11 @@ impl Pim {
         self.ports.keys().for_each(|port| self.changed.mark(Subject::Port(*port)));
         // Each kind depends on those before it.
         memories.sort_by_key(Memory::subject);
-        let (mut expiries, mut learned) = (BTreeMap::new(), Vec::new());
+        let (mut footing, mut learned) = (Footing::default(), Vec::new());
+        for (channel, state) in self.tib.iter(None) {
+            let stated = state.interfaces.iter().filter(|it| it.members.is_some());
+            footing.stated.extend(stated.map(|it| (it.port, channel.group)));
+        }
         for memory in memories {
             self.changed.mark(memory.subject());
             match memory {
@@ -78,18 +81,19 @@ impl Pim {
                         self.ports.get_mut(&id).filter(|it| it.address == Some(address))
                     {
                         port.hello.generation_id = generation_id;
-                        expiries
+                        footing
+                            .expiries
                             .insert(id, expiry(cx.now, holdtime(self.timers.join_prune_period)));
                     }
                 }
                 Memory::Neighbor { neighbor, hello, join_holdtime } => {
-                    if let Some(expires) = expiries.get_mut(&neighbor.port) {
+                    if let Some(expires) = footing.expiries.get_mut(&neighbor.port) {
                         *expires = expiry(cx.now, join_holdtime.unwrap_or(0)).max(*expires);
                         self.recall_neighbor(neighbor, Heard { at: cx.now, hello, join_holdtime });
                     }
                 }
                 Memory::Bootstrap(memory) => learned.push(memory),
-                Memory::Channel(channel, gist) => self.recall_state(cx, channel, gist, &expiries),
+                Memory::Channel(channel, gist) => self.recall_state(cx, channel, gist, &footing),
             }
         }
         self.meters.list_free();
@@ -98,7 +102,7 @@ impl Pim {
         }
         self.map_rps();
         self.handle_routes(cx, Ipv4Net::default());
-        for id in expiries.into_keys() {
+        for id in footing.expiries.into_keys() {
             self.elect(id);
             let silent = self.ports.get(&id).into_iter().flat_map(|port| port.neighbors.keys());
             self.start_audit(cx.now, id, silent.copied().collect());
@@ -108,7 +112,13 @@ impl Pim {
         }
     }
 
-    fn recall_neighbor(&mut self, neighbor: Neighbor, heard: Heard) {
+    fn recall_neighbor(&mut self, neighbor: Neighbor, mut heard: Heard) {
+        // A damaged journal may hold longer delays than a Hello can.
+        let most = Duration::from_millis(u16::MAX.into());
+        if let Some(delay) = &mut heard.hello.prune_delay {
+            delay.propagation_delay = delay.propagation_delay.min(most);
+            delay.override_interval = delay.override_interval.min(most);
+        }
         let is_allowed = self.policy.port(neighbor.port).neighbors.permits(neighbor.address);
         if let Some(port) = self.ports.get_mut(&neighbor.port).filter(|_| is_allowed) {
             let expires = expiry(heard.at, heard.hello.holdtime.unwrap_or(DEFAULT_HOLDTIME));

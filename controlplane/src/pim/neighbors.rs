@@ -3,7 +3,7 @@
 use ipnet::Ipv4Net;
 
 use super::ports::{Heard, expiry};
-use super::wire::Hello;
+use super::wire::{FOREVER, Hello};
 use super::{Context, Counter, Event, Pim, Subject, Timer};
 use crate::Time;
 use crate::network::Neighbor;
@@ -59,8 +59,10 @@ impl Pim {
     pub(super) fn note_join_holdtime(&mut self, from: Neighbor, holdtime: u16) {
         let heard =
             self.ports.get_mut(&from.port).and_then(|it| it.neighbors.get_mut(&from.address));
-        // Some routers give their prunes a shorter one.
-        if let Some(heard) = heard.filter(|heard| heard.join_holdtime < Some(holdtime)) {
+        // Some routers give their prunes a shorter one. What holds for ever is noted with it.
+        if let Some(heard) =
+            heard.filter(|heard| heard.join_holdtime < Some(holdtime) && holdtime != FOREVER)
+        {
             heard.join_holdtime = Some(holdtime);
             self.changed.mark(Subject::Neighbor(from));
         }

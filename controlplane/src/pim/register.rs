@@ -2,7 +2,6 @@
 
 use std::net::Ipv4Addr;
 
-use super::ports::Port;
 use super::state::{Register, State};
 use super::view::View;
 use super::wire::{Channel, Message};
@@ -50,8 +49,11 @@ impl Pim {
         about: Channel,
         from: Ipv4Addr,
     ) -> Result<(), Counter> {
-        if !self.rp_of(about.group).is_some_and(|rp| self.is_same_router(from, rp)) {
-            log::warn!("PIM: {from} stops the Registers of {about}, but is not its RP");
+        // An RP may answer from any address of its own, and only the operator knows those.
+        if self.rp_of(about.group) != Some(from) && !self.policy.encapsulators.permits(from) {
+            log::warn!(
+                "PIM: {from} stops the Registers of {about}, but is neither its RP nor an allowed encapsulator"
+            );
             return Err(Counter::StopNotFromRp);
         }
         let registers =
@@ -67,13 +69,6 @@ impl Pim {
             }
         }
         Ok(())
-    }
-
-    /// Whether two addresses are the same, or a neighbour's Hello shows both to be its own.
-    fn is_same_router(&self, one: Ipv4Addr, other: Ipv4Addr) -> bool {
-        let has_both =
-            |port: &Port| port.primary_of(one).is_some_and(|it| port.primary_of(other) == Some(it));
-        one == other || self.ports.values().any(has_both)
     }
 
     /// The RP's part, for a Register from `dr` to our address `to`.

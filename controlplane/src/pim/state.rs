@@ -64,6 +64,15 @@ pub enum Members {
     Exclude,
 }
 
+/// Who on a port is a reason for a state.
+#[derive(Clone, Copy, Debug)]
+pub enum Part {
+    None,
+    Hosts,
+    /// Routers, or the source itself.
+    Others,
+}
+
 /// What downstream routers have asked.
 #[derive(Clone, Copy, Debug)]
 pub struct Downstream {
@@ -225,6 +234,17 @@ impl State {
     pub fn is_asked(&self, port: PortId) -> bool {
         let interface = self.on(port);
         interface.join.or(interface.prune).is_some() || self.leaves_on(port).any(Leaf::is_router)
+    }
+
+    pub fn part_of(&self, port: PortId) -> Part {
+        let interface = self.on(port);
+        let sends =
+            self.keepalive.is_some() && self.route.attached && self.route.port == Some(port);
+        match (interface.members, interface.is_charged || sends) {
+            (Some(_), _) => Part::Hosts,
+            (None, true) => Part::Others,
+            (None, false) => Part::None,
+        }
     }
 
     /// Forgets what the routers on a port have asked.

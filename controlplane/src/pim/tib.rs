@@ -7,7 +7,7 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use pith_ipc::PortId;
 
-use super::state::State;
+use super::state::{Part, State};
 use super::wire::Channel;
 use crate::journal::Changed;
 use crate::{Time, Timers};
@@ -19,10 +19,28 @@ const LAST: Channel = Channel { group: Ipv4Addr::BROADCAST, source: Ipv4Addr::BR
 struct Slot {
     state: State,
     /// Where the indices hold it.
-    ports: Box<[PortId]>,
+    ports: Box<[(PortId, Part)]>,
     target: Option<Ipv4Addr>,
     /// The digest of what the journal holds of it.
     written: Option<NonZeroU64>,
+}
+
+/// The settled states in which one port has a part.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Load {
+    pub hosts: usize,
+    /// Those in which only its routers or senders have.
+    pub others: usize,
+}
+
+impl Load {
+    fn of(&mut self, part: Part) -> Option<&mut usize> {
+        match part {
+            Part::Hosts => Some(&mut self.hosts),
+            Part::Others => Some(&mut self.others),
+            Part::None => None,
+        }
+    }
 }
 
 /// The states. One that is edited becomes dirty, and is indexed again when it has been settled.
@@ -30,6 +48,7 @@ struct Slot {
 pub struct Tib {
     slots: BTreeMap<Channel, Box<Slot>>,
     by_port: BTreeSet<(PortId, Channel)>,
+    pub loads: BTreeMap<PortId, Load>,
     /// By the address to which the state's route leads.
     by_target: BTreeSet<(Ipv4Addr, Channel)>,
     deadlines: Timers<Channel>,
@@ -136,8 +155,9 @@ impl Tib {
     /// Puts a settled state back, or drops it if it is empty. Returns its former target.
     pub fn check_in(&mut self, channel: Channel, state: State) -> Option<Ipv4Addr> {
         let old = self.slots.remove(&channel).unwrap_or_default();
-        for port in &old.ports {
-            self.by_port.remove(&(*port, channel));
+        for &(port, part) in &old.ports {
+            self.by_port.remove(&(port, channel));
+            self.loads.entry(port).or_default().of(part).into_iter().for_each(|count| *count -= 1);
         }
         if let Some(target) = old.target {
             self.by_target.remove(&(target, channel));
@@ -147,8 +167,17 @@ impl Tib {
             deadline => self.deadlines.set(channel, deadline),
         }
         if !state.is_empty() {
-            let (ports, target) = (state.ports().collect::<Box<_>>(), channel.target(state.rp));
-            self.by_port.extend(ports.iter().map(|port| (*port, channel)));
+            let ports = state.ports().filter(|port| self.by_port.insert((*port, channel)));
+            let ports: Box<[_]> = ports.map(|port| (port, state.part_of(port))).collect();
+            for &(port, part) in &ports {
+                self.loads
+                    .entry(port)
+                    .or_default()
+                    .of(part)
+                    .into_iter()
+                    .for_each(|count| *count += 1);
+            }
+            let target = channel.target(state.rp);
             self.by_target.extend(target.map(|target| (target, channel)));
             self.slots
                 .insert(channel, Box::new(Slot { state, ports, target, written: old.written }));

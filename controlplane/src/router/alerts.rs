@@ -43,6 +43,9 @@ impl Router {
                 pim::Event::Rps => self.refresh_rps(now),
             }
         }
+        if !channels.is_empty() {
+            self.pim.taken().for_each(|(port, taken)| self.igmp.set_taken(port, taken));
+        }
         for &channel in &channels {
             self.export(now, channel);
             // A group's (*,G) brings all its sources with it.

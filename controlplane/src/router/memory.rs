@@ -90,10 +90,17 @@ impl Router {
             .or_else(|| record(Part::Subnets, self.network.subnets.poll_memory()))
             .or_else(|| record(Part::Bfd, self.bfd.poll_memory()))
             .or_else(|| record(Part::Igmp, self.igmp.poll_memory()))
+            .or_else(|| self.forgotten.take())
             .or_else(|| record(Part::Bootstrap, self.bootstrap.as_mut()?.poll_memory()))
             .or_else(|| record(Part::Border, self.border.poll_memory()))
             .or_else(|| record(Part::Cbt, self.cbt.poll_memory()))
             .or_else(|| record(Part::Pim, self.pim.poll_memory()))
+    }
+
+    /// Ends core discovery, and its part of the journal.
+    pub(super) fn forget_bootstrap(&mut self) {
+        self.bootstrap = None;
+        self.forgotten = record(Part::Bootstrap, Some((bootstrap::Subject, None::<()>)));
     }
 
     /// Numbers the peers and tunnels as they were, before any entry names one.

@@ -37,6 +37,7 @@ use crate::border::{Border, Crossing, Role};
 use crate::cache::{Cache, Side};
 use crate::cbt::{Cbt, Context};
 use crate::igmp::{Igmp, Listeners};
+use crate::journal::Record;
 use crate::network::{Neighbor, Network};
 use crate::pim::Pim;
 use crate::pim::wire::Channel;
@@ -78,6 +79,8 @@ pub struct Router {
     gate: Gate,
     pacer: Pacer,
     inheritance: Option<Inheritance>,
+    /// What takes out of the journal the core discovery that a reload has ended.
+    forgotten: Option<Record>,
     rng: Rng,
     phase: Phase,
 }
@@ -123,6 +126,7 @@ impl Router {
             gate: Gate::default(),
             pacer: Pacer::default(),
             inheritance: None,
+            forgotten: None,
             phase: Phase::Starting,
             settings: settings.clone(),
             policy: Policy::default(),

@@ -101,7 +101,7 @@ impl Router {
             (Some(bootstrap), None) => {
                 bootstrap.shutdown(now);
                 self.send_bootstrap(now);
-                self.bootstrap = None;
+                self.forget_bootstrap();
             }
         }
         let cx = Context { now, network: &self.network };

@@ -1,5 +1,6 @@
 //! Two routers on one link, in virtual time.
 
+mod operation;
 mod reception;
 mod sessions;
 

@@ -104,13 +104,13 @@ fn strangers_leave_room_for_the_watched_and_expire() {
     wide.addresses[0].subnet = "10.0.0.0/8".parse().unwrap();
     end.bfd.set_device(PORT, Some(&wide));
     let patient = Control { desired_min_tx: Duration::from_secs(4000), ..HELLO };
-    for number in 0..2000 {
+    for number in 0..MAX_SESSIONS as u32 {
         let source = Ipv4Addr::from_bits(0x0a01_0000 + number);
         end.bfd.handle_packet(Time::ZERO, &Packet { source, ..from_b(patient.encode()) });
     }
     end.bfd.watch(Time::ZERO, B);
     assert_eq!(end.states().len(), MAX_SESSIONS / 2 + 1);
-    assert_eq!(end.bfd.counters().get(Counter::SessionLimit), 2000 - MAX_SESSIONS as u64 / 2);
+    assert_eq!(end.bfd.counters().get(Counter::SessionLimit), MAX_SESSIONS as u64 / 2);
     end.bfd.handle_timeout(Time::ZERO + IDLE_TIME);
     assert_eq!((end.states(), end.bfd.by_discriminator.len()), (vec![], 0));
 }
@@ -123,6 +123,9 @@ fn a_session_survives_damaged_packets() {
         for _ in 0..500 {
             let mut payload = pair.b.sent.last().unwrap().1.encode();
             damage(&mut rng, &mut payload);
+            if let Ok(control) = Control::decode(&payload) {
+                assert_eq!(Control::decode(&control.encode()), Ok(control));
+            }
             pair.a.bfd.handle_packet(pair.now, &from_b(payload));
             pair.at(seconds(pair.now) + 0.03);
         }

@@ -166,6 +166,12 @@ fn damaged_messages_do_no_lasting_harm() {
             let offer = Advertisement { core: core(rng.u8(..)), groups: vec![ALL_GROUPS.into()] };
             let mut bodies = [offer.encode(), message(step, &[7, 8]).encode(usize::MAX).remove(0)];
             bodies.iter_mut().for_each(|body| damage(&mut rng, body));
+            if let Ok(offer) = Advertisement::decode(&bodies[0]) {
+                assert_eq!(Advertisement::decode(&offer.encode()), Ok(offer));
+            }
+            if let Ok(fragment) = Fragment::decode(&bodies[1]) {
+                assert_eq!(Fragment::decode(&fragment.encode(usize::MAX)[0]), Ok(fragment));
+            }
             let Node { bootstrap, network, .. } = net.at(step.into()).node(2);
             bootstrap.handle_advertisement(at(step.into()), network, &bodies[0]);
             let (from, unicast) = (neighbor(1), rng.bool());

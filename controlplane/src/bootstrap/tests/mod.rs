@@ -5,6 +5,7 @@
 
 mod checks;
 mod networks;
+mod operation;
 mod vectors;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};

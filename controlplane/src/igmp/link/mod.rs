@@ -34,6 +34,8 @@ pub struct Link {
     pub designation: Designation,
     pub table: Table,
     pub refusals: Refusals,
+    /// The cache entries that the port's routers and senders account for.
+    pub taken: usize,
     /// When each group's specific queries are next repeated.
     repeats: Timers<Ipv4Addr>,
 }
@@ -67,6 +69,7 @@ impl Link {
             designation,
             table: Table::default(),
             refusals: Refusals::default(),
+            taken: 0,
             repeats: Timers::default(),
         }
     }
@@ -152,11 +155,11 @@ impl Link {
     pub fn handle_message(
         &mut self,
         now: Time,
-        packet: &Packet,
+        from: Ipv4Addr,
         message: Message,
         out: &mut Output,
     ) {
-        let (from, checked) = (packet.source, self.check_sender(packet));
+        let checked = self.check_sender(from);
         let plain = |kind, group| vec![Record { kind, group, sources: Vec::new() }];
         let (counter, version, records) = match message {
             Message::Query(query) => {
@@ -189,21 +192,14 @@ impl Link {
         }
     }
 
-    /// Whether a packet can be from the link.
-    fn check_sender(&self, packet: &Packet) -> Result<(), Counter> {
-        let (from, name) = (packet.source, self.name());
-        let on_link = self.device.is_on_link(from);
+    /// Whether a sender can be on the link.
+    fn check_sender(&self, from: Ipv4Addr) -> Result<(), Counter> {
         // 9.2. A port without an address has no subnet to hold a sender against.
         let plausible = from.is_unspecified() || self.device.addresses.is_empty();
         // On a logical subnet, the address says which peer is to get the copies.
-        if !on_link && (!plausible || self.peers.is_some()) {
-            log::warn!("IGMP: {from} is not on the subnets of {name}");
+        if !self.device.is_on_link(from) && (!plausible || self.peers.is_some()) {
+            log::warn!("IGMP: {from} is not on the subnets of {}", self.name());
             return Err(Counter::OffLinkSource);
-        }
-        // 4.2.14 allows unicast, which alone can have come through other routers.
-        if !packet.destination.is_multicast() && (!on_link || packet.ttl != 1) {
-            log::warn!("IGMP: {from} sends by unicast to {name}, perhaps from off the link");
-            return Err(Counter::WrongDestination);
         }
         Ok(())
     }
@@ -216,7 +212,9 @@ impl Link {
         if query.group == HEARTBEAT {
             return self.designation.handle_heartbeat(now, from);
         }
-        listeners::answers(&self.listeners, &query).iter().for_each(|it| self.emit(it, out));
+        listeners::answers(&self.listeners, &query, self.device.mtu)
+            .iter()
+            .for_each(|it| self.emit(it, out));
         if query.version != self.rules.version && query.is_general() {
             let reason = if query.version < self.rules.version {
                 "queries in an older version, to which hosts fall back: that ends SSM and source filters"

@@ -55,10 +55,10 @@ impl Link {
             }
             membership.apply(kind, &named, gmi, limit)
         };
-        let limit = self.rules.source_limit(&self.table, group);
+        let limit = self.rules.source_limit(&self.table, group, self.taken);
         let (doubt, fitted) = self.update(group, out, |membership| apply(membership, limit));
         if let Some(peers) = &mut self.peers {
-            let limit = limit.min(self.rules.source_limit(peers.table(from), group));
+            let limit = limit.min(self.rules.source_limit(peers.table(from), group, 0));
             peers.update((from, group), out, |membership| {
                 let (given_up, _) = apply(membership, limit);
                 membership.lower(&given_up, now, 0);
@@ -102,8 +102,8 @@ impl Link {
         } else if hosts.is_some_and(|(peers, most)| !peers.has_room_for(from, most)) {
             log::warn!("IGMP: {from} joins {group}, but {name} has all the hosts that it may");
             Err(Counter::HostLimit)
-        } else if !rules.has_room_for(&self.table, group)
-            || hosts.is_some_and(|(peers, _)| !rules.has_room_for(peers.table(from), group))
+        } else if !rules.has_room_for(&self.table, group, self.taken)
+            || hosts.is_some_and(|(peers, _)| !rules.has_room_for(peers.table(from), group, 0))
         {
             log::warn!("IGMP: {from} joins {group}, but {name} has reached its limit of groups");
             Err(Counter::GroupLimit)

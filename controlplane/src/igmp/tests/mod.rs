@@ -4,21 +4,28 @@ mod captures;
 mod designation;
 mod election;
 mod hosts;
+mod limits;
+mod memory;
 mod random;
+mod reload;
 mod tables;
 mod vectors;
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use pith_ipc::Allowed;
+
 use super::wire::RecordKind::{self, *};
 use super::wire::{HEARTBEAT, Message, Query, Record};
 use super::{Counter, Event, Filter, Igmp, StaticJoin, Version};
 use crate::fixtures::{self, PORT, at, device, lan, seconds};
+use crate::policy::{Policy, PortPolicy};
 use crate::settings::Settings;
 use crate::{Packet, Protocol, Time};
 
 const GROUP: Ipv4Addr = Ipv4Addr::new(239, 1, 1, 1);
+const OTHER_GROUP: Ipv4Addr = Ipv4Addr::new(239, 2, 2, 2);
 const ANY: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
 const LOWER: Ipv4Addr = lan(1);
 const US: Ipv4Addr = lan(5);
@@ -43,6 +50,8 @@ fn general(version: Version) -> Query {
 
 struct Router {
     igmp: Igmp,
+    settings: Settings,
+    policy: Policy,
     address: Ipv4Addr,
     now: Time,
     sent: Vec<(Time, Query)>,
@@ -60,8 +69,9 @@ impl Router {
         let mut settings = fixtures::settings();
         configure(&mut settings);
         let (now, sent, events, changes) = Default::default();
-        let mut router =
-            Self { igmp: Igmp::new(&settings), address: ANY, now, sent, events, changes };
+        let (igmp, policy) =
+            (Igmp::new(&settings), Policy { ports: vec![PortPolicy::OPEN], ..Policy::default() });
+        let mut router = Self { igmp, settings, policy, address: ANY, now, sent, events, changes };
         router.set_device(Some(device(US)));
         router
     }
@@ -70,6 +80,21 @@ impl Router {
         self.address = device.as_ref().and_then(|device| device.address()).unwrap_or(ANY);
         self.igmp.set_device(self.now, PORT, device.as_ref());
         self.drain();
+    }
+
+    fn reload(&mut self, edit: impl FnOnce(&mut Settings, &mut PortPolicy)) -> &mut Self {
+        edit(&mut self.settings, &mut self.policy.ports[0]);
+        self.igmp.reconfigure(self.now, &self.settings, &self.policy);
+        self.drain();
+        self
+    }
+
+    fn join(&mut self, group: Ipv4Addr) -> &mut Self {
+        self.hear(HOST, report(ToExclude, group, Vec::new()))
+    }
+
+    fn groups(&self) -> Vec<Ipv4Addr> {
+        self.igmp.groups(PORT).collect()
     }
 
     fn drain(&mut self) {

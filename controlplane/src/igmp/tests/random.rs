@@ -1,10 +1,9 @@
 //! Seeded random hosts, and seeded random damage.
 
-use etherparse::checksum::Sum16BitWords;
 use fastrand::Rng;
 
 use super::*;
-use crate::fixtures::damage;
+use crate::fixtures::{damage, seal};
 
 const SOURCES: [u8; 5] = [1, 2, 3, 4, 5];
 
@@ -97,6 +96,21 @@ fn any_message(rng: &mut Rng) -> Message {
 }
 
 #[test]
+fn what_is_read_is_written_and_read_alike() {
+    let mut rng = Rng::with_seed(1);
+    for _ in 0..5000 {
+        let mut bytes = any_message(&mut rng).encode();
+        if rng.bool() {
+            damage(&mut rng, &mut bytes);
+        }
+        seal(&mut bytes);
+        if let Ok(message) = Message::decode(&bytes) {
+            assert_eq!(Message::decode(&message.encode()), Ok(message));
+        }
+    }
+}
+
+#[test]
 fn damaged_messages_leave_state_bounded_announced_and_mortal() {
     for seed in 0..40 {
         let mut rng = Rng::with_seed(seed);
@@ -111,10 +125,8 @@ fn damaged_messages_leave_state_bounded_announced_and_mortal() {
                 damage(&mut rng, &mut bytes);
             }
             // Most damage is to get past the checksum.
-            if bytes.len() >= 4 && rng.u8(..8) > 0 {
-                bytes[2..4].fill(0);
-                let sum = Sum16BitWords::new().add_slice(&bytes).ones_complement();
-                bytes[2..4].copy_from_slice(&sum.to_ne_bytes());
+            if rng.u8(..8) > 0 {
+                seal(&mut bytes);
             }
             let from = rng.choice([ANY, US, HIGHER, if seed % 2 == 0 { HOST } else { LOWER }]);
             router.run_until(router.now + Duration::from_millis(rng.u64(..3000)));

@@ -1,14 +1,15 @@
 //! The same links as logical subnets. None of the neighbours can turn join suppression off.
 
 use super::*;
-use crate::lis::Circuit;
 
 const STAR: Channel = Channel::shared(G);
 const JOIN: &[Entry] = &[Entry::Shared(RP)];
 
 fn rig(subnet: PortId) -> Rig {
     let mut rig = Rig::new();
-    rig.pim.ports.get_mut(&subnet).unwrap().circuit = Some(Circuit::Dedicated);
+    rig.reload(|settings, _| {
+        settings.interfaces[subnet.index()].lis = Some(crate::fixtures::subnet())
+    });
     rig
 }
 
@@ -56,4 +57,20 @@ fn a_siblings_joins_neither_silence_ours_nor_keep_us_on_an_idle_source_tree() {
         assert!(!rig.pass(60.0).is_empty());
     }
     assert!(rig.pim.tib.get(SG).unwrap().upstream.is_none());
+}
+
+#[test]
+fn a_successor_has_each_peer_on_its_circuit_and_lets_it_run_out() {
+    let mut rig = rig(DOWN);
+    rig.hear(OTHER_CHILD, ask(OURS, JOIN, &[]));
+    rig.hear(CHILD, ask(OURS, JOIN, &RPT));
+    rig.restart();
+    NEIGHBORS.into_iter().for_each(|it| _ = rig.hear(it, Message::Hello(hello(1))));
+    rig.pass(209.0);
+    assert_eq!(
+        [leaves(&rig, STAR), leaves(&rig, SG)],
+        [vec![CHILD, OTHER_CHILD], vec![OTHER_CHILD]]
+    );
+    rig.pass(1.0);
+    assert_eq!(rig.pim.states(), 0);
 }

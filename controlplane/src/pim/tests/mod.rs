@@ -5,16 +5,21 @@
 //! ```
 
 mod circuits;
+mod memory;
 mod neighbors;
+mod policy;
+mod random;
+mod reload;
 mod trees;
 
-use pith_ipc::{Arrival, Signal};
+use pith_ipc::{Allowed, Arrival, Signal};
 
 use super::wire::{Entry, GroupSet, Hello, JoinPrune, Metric};
 use super::*;
 use crate::Protocol;
-use crate::fixtures::{at, device, lan, settings};
+use crate::fixtures::{device, lan, settings, write};
 use crate::network::{Change, Network, Path, Table};
+use crate::policy::PortPolicy;
 use crate::settings::{Interface, Routing};
 
 const UP: PortId = PortId(0);
@@ -29,8 +34,18 @@ const S: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 9);
 const G: Ipv4Addr = Ipv4Addr::new(239, 1, 1, 1);
 const SG: Channel = Channel { group: G, source: S };
 
+const SHARED: [Entry; 1] = [Entry::Shared(RP)];
+const RPT: [Entry; 1] = [Entry::Rpt(S)];
+const SOURCE: [Entry; 1] = [Entry::Source(S)];
+const NEIGHBORS: [Ipv4Addr; 4] = [UPSTREAM, SIBLING, CHILD, OTHER_CHILD];
+/// A source on `DOWN`.
+const NEAR: Channel = Channel { group: G, source: Ipv4Addr::new(10, 0, 1, 100) };
+
 struct Rig {
     pim: Pim,
+    settings: crate::settings::Settings,
+    policy: Policy,
+    journal: BTreeMap<Subject, Memory>,
     network: Network,
     now: Time,
     sent: Vec<Message>,
@@ -51,16 +66,58 @@ impl Rig {
         }
         let path = Path { port: Some(UP), gateway: Some(UPSTREAM), metric: 20 };
         network.apply(Change::Route(Table::Unicast, Ipv4Net::default(), vec![path]));
-        let mut rig = Self { pim: Pim::new(&settings, 1), network, now: at(0.0), sent: Vec::new() };
-        let interface = Interface { protocol: Routing::Pim, ..Interface::new("eth") };
-        for port in [UP, DOWN] {
-            rig.pim.set_port(Context { now: rig.now, network: &rig.network }, port, &interface);
-        }
-        for neighbor in [UPSTREAM, SIBLING, CHILD, OTHER_CHILD] {
+        settings.interfaces =
+            vec![Interface { protocol: Routing::Pim, ..Interface::new("eth") }; 2];
+        let policy = Policy { ports: vec![PortPolicy::OPEN; 2], ..Policy::default() };
+        let (pim, (journal, now, sent)) = (Pim::new(&settings, 1), Default::default());
+        let mut rig = Self { pim, settings, policy, journal, network, now, sent };
+        rig.start(1);
+        for neighbor in NEIGHBORS {
             rig.hear(neighbor, Message::Hello(hello(1)));
         }
         rig.pass(10.0);
         rig
+    }
+
+    /// Starts PIM from the journal.
+    fn start(&mut self, seed: u64) {
+        let cx = Context { now: self.now, network: &self.network };
+        self.pim = Pim::new(&self.settings, seed);
+        self.pim.reconfigure(cx, &self.settings, &self.policy);
+        for (port, interface) in [UP, DOWN].into_iter().zip(&self.settings.interfaces) {
+            self.pim.set_port(cx, port, interface);
+        }
+        self.pim.handle_addresses(cx);
+        self.pim.recover(cx, self.journal.values().cloned().collect());
+    }
+
+    /// Brings the journal up to date, and says how many records that took.
+    fn write(&mut self) -> usize {
+        write(&mut self.journal, || self.pim.poll_memory())
+    }
+
+    fn restart(&mut self) -> Vec<Message> {
+        self.write();
+        self.start(2);
+        self.pass(0.0)
+    }
+
+    fn reload(
+        &mut self,
+        edit: impl FnOnce(&mut crate::settings::Settings, &mut Policy),
+    ) -> Vec<Message> {
+        edit(&mut self.settings, &mut self.policy);
+        let cx = Context { now: self.now, network: &self.network };
+        self.pim.reconfigure(cx, &self.settings, &self.policy);
+        self.pass(0.0)
+    }
+
+    fn count(&self, counter: Counter) -> u64 {
+        self.pim.counters().get(counter)
+    }
+
+    fn entries(&self) -> Vec<(Channel, crate::cache::Forwarding)> {
+        self.pim.tib.channels().into_iter().map(|it| (it, self.entry(it))).collect()
     }
 
     /// Lets time go by with no data counted, and returns what was sent, Hellos aside.

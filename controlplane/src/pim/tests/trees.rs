@@ -1,9 +1,5 @@
 use super::*;
 
-const SHARED: [Entry; 1] = [Entry::Shared(RP)];
-const RPT: [Entry; 1] = [Entry::Rpt(S)];
-const SOURCE: [Entry; 1] = [Entry::Source(S)];
-
 #[test]
 fn a_join_is_repeated_until_the_downstream_one_expires() {
     let (mut rig, join) = (Rig::new(), ask(UPSTREAM, &SHARED, &[]));
@@ -124,4 +120,36 @@ fn senders_leave_room_for_joins_and_a_prune_needs_no_rp() {
     rig.hear(CHILD, ask(OURS, &[], &[Entry::Shared(Ipv4Addr::UNSPECIFIED)]));
     rig.pass(3.0);
     assert!(!rig.forwards(Channel::shared(G)));
+}
+
+#[test]
+fn a_loser_on_the_shared_tree_stops_pruning_once_that_has_made_the_winner_give_up() {
+    let (mut rig, cancel) = (Rig::new(), Message::Assert(SG, Metric::INFINITE));
+    rig.hear(CHILD, ask(OURS, &SHARED, &[]));
+    assert_eq!(rig.hear(OTHER_CHILD, claim(1)), [ask(UPSTREAM, &[], &RPT)]);
+    assert_eq!(rig.hear(OTHER_CHILD, cancel), [ask(UPSTREAM, &RPT, &[])]);
+    rig.pass(10.0);
+    assert_eq!((rig.hear(OTHER_CHILD, claim(1)), rig.forwards(SG)), (vec![], false));
+}
+
+#[test]
+fn a_source_that_an_assert_has_diverted_stays_on_the_shared_tree() {
+    let mut rig = Rig::new();
+    rig.hear(CHILD, ask(OURS, &SHARED, &[]));
+    rig.hear(SIBLING, claim(1));
+    assert_eq!(rig.pass(60.0), [ask(UPSTREAM, &SHARED, &[])]);
+    rig.hear(SIBLING, ask(UPSTREAM, &[], &RPT));
+    assert_eq!(rig.pass(2.5), [ask(UPSTREAM, &RPT, &[])]);
+}
+
+#[test]
+fn a_cancel_for_one_source_leaves_the_shared_tree_to_its_winner() {
+    let (mut rig, shared) = (Rig::new(), Channel::shared(G));
+    rig.hear(CHILD, ask(OURS, &SHARED, &[]));
+    rig.hear(OTHER_CHILD, Message::Assert(shared, Metric { rpt: true, preference: 1, route: 1 }));
+    let forwards = [SG, shared].map(|cancelled| {
+        rig.hear(OTHER_CHILD, Message::Assert(cancelled, Metric::INFINITE));
+        rig.forwards(shared)
+    });
+    assert_eq!(forwards, [false, true]);
 }

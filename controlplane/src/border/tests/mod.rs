@@ -1,3 +1,7 @@
+//! The formats, the election and the table of channels, each alone.
+
+mod operation;
+
 use super::wire::{Malformed, Report};
 use super::*;
 use crate::cbt::wire as cbt;
