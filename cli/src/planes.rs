@@ -21,6 +21,9 @@ pub fn dataplane(run_dir: &Path) -> Result<Client> {
         SessionError::Path { cause, .. } if cause.kind() == ErrorKind::PermissionDenied => {
             anyhow!(QueryError::Forbidden(run_dir.into()))
         }
+        SessionError::Greeting(cause) if cause.kind() == ErrorKind::WouldBlock => {
+            anyhow!("the data plane did not answer in time")
+        }
         _ => error.into(),
     })
 }

@@ -89,7 +89,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let (description, stop) = (&client.description, stop_on_signal()?);
     let mut tracer = Tracer::arm(&client.shared, arguments.filter(description)?)?;
     let mut pcap = arguments.pcap.as_deref().map(Pcap::create).transpose()?;
-    eprintln!("Tracing the next {}.", count(arguments.count, "packet"));
+    eprintln!("Waiting for {}.", count(arguments.count, "packet"));
 
     let (start, mut traced) = (Instant::now(), 0);
     let is_late = || arguments.timeout.is_some_and(|limit| start.elapsed() >= limit);
@@ -146,7 +146,8 @@ fn object(description: &Description, record: &Record) -> Value {
     json!({
         "time": humantime::format_rfc3339_micros(record.time).to_string(),
         "cpu": description.workers.get(record.worker).map(|worker| worker.cpu),
-        "interface": name(record.port), "device": name(record.wire), "originated": record.originated,
+        "interface": name(record.port), "device": name(record.wire),
+        "originated": record.originated,
         "source": record.source, "group": record.group, "ttl": record.ttl, "length": record.length,
         "entry": record.entry.as_ref().map(|(key, _)| key.to_string().replace("/32", "")),
         "outcome": outcome, "reason": reason,

@@ -73,7 +73,7 @@ fn the_fixes_that_doctor_prints_work(net: &Net) -> Result<()> {
     node.wait_for_carrier("to-h2")?;
     assert_eq!(doctor(&node, &mut router.command("doctor"))?, (Some(0), Vec::new()));
 
-    // With no capability, no locked memory and no configuration, beside a name that would clear the screen.
+    // No capability, locked memory or configuration, and a name that would clear the screen.
     node.sh("ip link add name \"$(printf 'a\\033[2J')\" type veth peer name spare")?;
     let humble = || {
         let mut command = Command::new("prlimit");

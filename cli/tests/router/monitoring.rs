@@ -22,6 +22,7 @@ scenarios! {
     metrics_pass_promtool_and_have_what_the_alerts_name: v2;
     stuck_clients_lock_nobody_out_of_a_long_list: v2;
     top_shows_traffic_and_restores_the_terminal: v2;
+    ports_go_by_name_after_a_reload: v2;
     trace_tells_each_fate_and_captures: v2 offload;
 }
 
@@ -55,7 +56,8 @@ fn metrics_pass_promtool_and_have_what_the_alerts_name(net: &Net) -> Result<()> 
     node.sh(&format!("ip link set dev to-h3 down name '{NAME}'; ip link set dev '{NAME}' up"))?;
     let keys = format!("protocol = 'pim'\ndescription = '{WORDS}'");
     let config = config.without("to-h3").interface(NAME, &keys).toml(METRICS);
-    let subnet = "name = 'cloud'\nprotocol = 'pim'\naddress = '10.9.0.1/24'\nvni = 7\nlocal = '10.0.1.1'\npeers = ['10.0.1.2']";
+    let subnet = "name = 'cloud'\nprotocol = 'pim'\naddress = '10.9.0.1/24'\nvni = 7
+                  local = '10.0.1.1'\npeers = ['10.0.1.2']";
     let router = config.toml(&format!("cbt.bootstrap = {{}}\n[[lis]]\n{subnet}")).start()?;
     h1.sender(1)?.send_to(b"late", (GROUP, PORT))?;
     router.wait_for_count("ttl_expired", 1)?;
@@ -102,8 +104,10 @@ fn stuck_clients_lock_nobody_out_of_a_long_list(net: &Net) -> Result<()> {
     let Star { hosts: [h1, h2, _], config, .. } = Star::new(net)?;
     let groups: Vec<_> = (0..1100).map(|at| format!("238.9.{}.{}", at / 250, at % 250)).collect();
     let joins = format!("static_joins = {groups:?}");
-    let router =
-        config.interface("to-h2", &joins).interface("to-h3", &joins).toml(METRICS).start()?;
+    let config = config.interface("to-h2", &joins).interface("to-h3", &joins).toml(METRICS);
+    let route =
+        |config: RouterConfig, group: &String| config.static_route(group, "to-h1", &["to-h2"]);
+    let router = groups[..600].iter().fold(config, route).start()?;
     router.wait_to_be_dr("to-h3")?;
     let client = |request: &[u8]| {
         let mut client = UnixStream::connect(router.run_dir().join("controlplane.sock"))?;
@@ -119,8 +123,33 @@ fn stuck_clients_lock_nobody_out_of_a_long_list(net: &Net) -> Result<()> {
     let expected =
         ["to-h2", "to-h3"].iter().flat_map(|it| groups.iter().map(move |group| json!([it, group])));
     assert!(listed.eq(expected), "the {} rows are not each member once", members.len());
+    let routes = router.rows("groups", &json!({ "kind": "static" }))?;
+    assert!(routes.iter().map(|row| &row["group"]).eq(&groups[..600]));
     assert!(scrape(&router)?.contains("\npith_controlplane_up 1\n"));
     exchange(&[&Member::join(&h1, GROUP)?, &Member::join(&h2, GROUP)?])
+}
+
+fn ports_go_by_name_after_a_reload(net: &Net) -> Result<()> {
+    let Star { hosts: [_, h2, h3], config, .. } = Star::new(net)?;
+    let config = config.toml(METRICS);
+    let router = config.clone().start()?;
+    config.without("to-h1").write()?;
+    pith(&router, "reload")?;
+    Flow::new(&h2, GROUP)?.reaches(&[&Member::join(&h3, GROUP)?])?;
+    h3.sender(1)?.send_to(b"late", (GROUP, PORT))?;
+    router.wait_for_count("ttl_expired", 1)?;
+
+    let counted = router.show("counters")?["dataplane"]["interfaces"].take();
+    assert_eq!(Vec::from_iter(counted.as_object().context("no ports")?.keys()), ["to-h2", "to-h3"]);
+    assert_eq!(router.rows("interfaces", &json!({}))?.len(), 2);
+    let text = scrape(&router)?;
+    assert!(text.contains(r#"{interface="to-h3",reason="ttl_expired"} 1"#), "{text}");
+    assert!(!text.contains(r#"interface="""#) && !text.contains("to-h1"), "{text}");
+    let report = pith(&router, &format!("explain {GROUP} --watch 0s"))?;
+    assert!(report.contains("on to-h3 as ttl_expired"), "{report}");
+    let ports = pith(&router, "top -d 200ms")?;
+    assert_eq!(ports.split("\n\n").nth(1).map(|table| table.lines().count()), Some(3), "{ports}");
+    Ok(())
 }
 
 fn top_shows_traffic_and_restores_the_terminal(net: &Net) -> Result<()> {

@@ -20,6 +20,8 @@ pub struct Cursor(Place);
 
 #[derive(Clone, Copy, Debug)]
 enum Place {
+    /// So many static routes.
+    Static(usize),
     Cbt(Groups),
     Pim(Channel),
 }
@@ -75,20 +77,25 @@ impl Router {
         self.groups_page(None, usize::MAX).0
     }
 
-    /// The same, `limit` trees at a time. Without a cursor in return, this page is the last.
+    /// The same, `limit` of either at a time. Without a cursor in return, this page is the last.
     pub fn groups_page(
         &self,
         after: Option<Cursor>,
         limit: usize,
     ) -> (Vec<status::Group>, Option<Cursor>) {
-        let routes = self.settings.static_routes.iter().filter(|_| after.is_none());
-        let mut rows: Vec<status::Group> = routes.map(|route| self.static_route(route)).collect();
-        let mut cursor = None;
-        let (in_cbt, in_pim) = match after {
-            None => (Some(None), None),
-            Some(Cursor(Place::Cbt(groups))) => (Some(Some(groups)), None),
-            Some(Cursor(Place::Pim(channel))) => (None, Some(channel)),
+        let all = &self.settings.static_routes;
+        let (done, in_cbt, in_pim) = match after {
+            None => (0, Some(None), None),
+            Some(Cursor(Place::Static(done))) => (done, Some(None), None),
+            Some(Cursor(Place::Cbt(groups))) => (all.len(), Some(Some(groups)), None),
+            Some(Cursor(Place::Pim(channel))) => (all.len(), None, Some(channel)),
         };
+        let routes = all.iter().skip(done).take(limit.max(1));
+        let mut rows: Vec<status::Group> = routes.map(|route| self.static_route(route)).collect();
+        let (done, mut cursor) = (done + rows.len(), None);
+        if done < all.len() {
+            return (rows, Some(Cursor(Place::Static(done))));
+        }
         let (interfaces, cx) =
             (&self.settings.interfaces, Context { now: Time::ZERO, network: &self.network });
         let cbt = in_cbt.into_iter().flat_map(|after| self.cbt.groups(interfaces, after));

@@ -85,8 +85,8 @@ pub struct Way {
     pub interface: Option<String>,
     /// The next hop there, which is the address itself if that is on the link.
     pub next_hop: Option<Ipv4Addr>,
-    /// Whether a join can go that way: the interface speaks the protocol, and under PIM the next hop
-    /// has sent a Hello or is the source.
+    /// Whether a join can go that way: the interface speaks the protocol, and under PIM the next
+    /// hop has sent a Hello.
     pub usable: bool,
 }
 

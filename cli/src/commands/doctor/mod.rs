@@ -1,7 +1,7 @@
 //! `pith doctor`: whether this machine suits the router, and the command that fixes what does not.
 //!
-//! `survey` reads the machine and changes nothing. The checks, in `host`, `devices` and `placement`,
-//! are pure functions of what it found.
+//! `survey` reads the machine and changes nothing. The checks, in `host`, `devices` and
+//! `placement`, are pure functions of what it found.
 
 mod devices;
 mod host;

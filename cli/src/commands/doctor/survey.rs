@@ -54,7 +54,7 @@ pub struct Port {
     pub irqs: Vec<Irq>,
     pub defers_irqs: bool,
     pub has_napi_threads: bool,
-    /// What a running router says: why the port has no sockets, and the slowest mode of those it has.
+    /// What a running router says: why the port has no sockets, or their slowest mode.
     pub problem: Option<String>,
     pub mode: Option<SocketMode>,
 }

@@ -21,7 +21,8 @@ pub fn find(case: &Case, facts: &Facts, found: &mut Findings) {
     for member in facts.members.iter().filter(|member| !is_ours(case, facts, member)) {
         let interface = &member.interface;
         let summary = format!(
-            "{} has a member on {interface}, but this router is not the DR there, so it does not join for it.",
+            "{} has a member on {interface}, but this router is not the DR there, so it does \
+                 not join for it.",
             case.group
         );
         found.add(Weight::Astray, Cause::NotDr, summary, ask_the_dr(case, interface));
@@ -110,12 +111,17 @@ fn refused(case: &Case, refusal: &Refusal, found: &mut Findings) {
         "igmp_ssm_without_source" => (
             Cause::AnySourceJoin,
             "ignored because it names no source, and the group is source-specific".into(),
-            "Have the host join with IGMPv3 and name the source (IP_ADD_SOURCE_MEMBERSHIP), or use a group outside `igmp.ssm_range`.".into(),
+            "Have the host join with IGMPv3 and name the source (IP_ADD_SOURCE_MEMBERSHIP), \
+                 or use a group outside `igmp.ssm_range`."
+                .into(),
         ),
         "igmp_join_refused" => (
             Cause::RefusedByPolicy,
             "refused by the interface's policy".into(),
-            format!("Add {group} to `allow_join` of {interface} or take it out of `boundary`, and run `pith reload`."),
+            format!(
+                "Add {group} to `allow_join` of {interface} or take it out of `boundary`, and \
+                 run `pith reload`."
+            ),
         ),
         "igmp_group_limit" => limit("`limits.groups` or `dataplane.max_groups`", "groups"),
         "igmp_source_limit" => limit("`limits.sources` or `igmp.max_sources`", "sources"),
@@ -123,7 +129,10 @@ fn refused(case: &Case, refusal: &Refusal, found: &mut Findings) {
         _ => (
             Cause::JoinIgnored,
             format!("ignored as `{reason}`"),
-            format!("Give the host an address in a subnet of {interface}, and have it report to the group."),
+            format!(
+                "Give the host an address in a subnet of {interface}, and have it report to the \
+                 group."
+            ),
         ),
     };
     let summary =
@@ -165,7 +174,8 @@ fn no_member(case: &Case, facts: &Facts, found: &mut Findings) {
         format!("{} has no member here: no host or router has joined it{though}.", case.group);
     let how = if facts.source_specific { "with IGMPv3, naming the source," } else { "it" };
     let mut remedy = format!(
-        "Have a receiver join {how} on the interface that faces this router, or add it to an interface's `static_joins`."
+        "Have a receiver join {how} on the interface that faces this router, or add it to \
+             an interface's `static_joins`."
     );
     let closed = facts.restrictions.iter().filter(|rule| rule.no_join || rule.boundary);
     let closed = series(closed.map(|rule| &rule.interface));

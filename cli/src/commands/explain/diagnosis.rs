@@ -23,6 +23,7 @@ pub enum Cause {
     RefusedByPolicy,
     LimitReached,
     NotDr,
+    StaticRoute,
     NoCore,
     NoRp,
     NoRoute,
@@ -174,8 +175,8 @@ fn nothing_arrives(case: &Case) -> Finding {
     let next = upstream
         .map_or("the sender's router".into(), |router| format!("{router}, the router upstream"));
     let remedy = format!(
-        "Check that the sender is running and sends by the right interface, then run `pith explain` \
-         on {next}. For a slow sender, raise --watch."
+        "Check that the sender is running and sends by the right interface, then run \
+         `pith explain` on {next}. For a slow sender, raise --watch."
     );
     Finding { cause: Cause::NothingArrives, summary, remedy }
 }

@@ -27,6 +27,7 @@ pub fn find(case: &Case, found: &mut Findings) {
         let weight = match cause {
             // A copy by another way is no loss.
             Cause::WrongInterface | Cause::NotDr if flows => continue,
+            Cause::WrongInterface if is_live && !traffic.flows.is_empty() => Weight::Losing,
             Cause::WrongInterface | Cause::NotDr => Weight::Astray,
             _ if is_live => Weight::Losing,
             _ => Weight::Lost,
@@ -58,8 +59,8 @@ fn account(case: &Case, drop: &Dropped) -> Option<(Cause, String, String)> {
     use Counter::*;
     let (Dropped { source, interface, reason, .. }, group) = (drop, case.group);
     let port = case.interface(interface);
-    let restrictions = case.facts.iter().flat_map(|facts| &facts.restrictions);
-    let rule = restrictions.into_iter().find(|rule| rule.interface == *interface);
+    let mut restrictions = case.facts.iter().flat_map(|facts| &facts.restrictions);
+    let rule = restrictions.find(|rule| rule.interface == *interface);
     Some(match reason {
         NoEntry | NoOutputs | NoCore | Reflected => return None,
         // The policy has been changed since.
@@ -69,15 +70,24 @@ fn account(case: &Case, drop: &Dropped) -> Option<(Cause, String, String)> {
         TtlExpired => (
             Cause::TtlExpired,
             format!("it arrives on {interface} with a TTL of 1, which no router may forward"),
-            "Raise the sender's multicast TTL (IP_MULTICAST_TTL, which is 1 by default) above the number of routers on the way.".into(),
+            "Raise the sender's multicast TTL (IP_MULTICAST_TTL, which is 1 by default) \
+             above the number of routers on the way."
+                .into(),
         ),
         TooBig => {
-            let mtu = port.and_then(|port| port.mtu).map(|mtu| format!(", {mtu},")).unwrap_or_default();
+            let mtu =
+                port.and_then(|port| port.mtu).map(|mtu| format!(", {mtu},")).unwrap_or_default();
             let size = drop.length.saturating_sub(14);
             (
                 Cause::TooBig,
-                format!("it is too big: {size} bytes pass the MTU of {interface}{mtu} and it may not be fragmented"),
-                format!("Send smaller datagrams, clear their DF bit (IP_MTU_DISCOVER), or raise the MTU of {interface} and its link."),
+                format!(
+                    "it is too big: {size} bytes pass the MTU of {interface}{mtu} and it may not \
+                     be fragmented"
+                ),
+                format!(
+                    "Send smaller datagrams, clear their DF bit (IP_MTU_DISCOVER), or raise the \
+                     MTU of {interface} and its link."
+                ),
             )
         }
         WrongInterface => return wrong_interface(case, drop),
@@ -104,12 +114,16 @@ fn account(case: &Case, drop: &Dropped) -> Option<(Cause, String, String)> {
         EncapsulatorRefused => (
             Cause::RefusedByPolicy,
             "the policy does not allow the router that tunnels it here".into(),
-            format!("Add the router of {source} to `policy.allow_encapsulated_from`, and run `pith reload`."),
+            format!(
+                "Add the router of {source} to `policy.allow_encapsulated_from`, and run `pith \
+                 reload`."
+            ),
         ),
         _ => {
             let (cause, remedy) = general(*reason);
             let meaning = meaning(*reason);
-            let why = format!("of `{}` on {interface}: {}", reason.name(), meaning.trim_end_matches('.'));
+            let why =
+                format!("of `{}` on {interface}: {}", reason.name(), meaning.trim_end_matches('.'));
             (cause, why, remedy.into())
         }
     })
@@ -156,11 +170,13 @@ fn general(counter: Counter) -> (Cause, &'static str) {
     match counter {
         RxRingFull | RxNoFrame | HandOffFull | NoFreeFrame => (
             Cause::Overloaded,
-            "A worker is behind: see `pith top`, then give it larger rings or add queues and workers.",
+            "A worker is behind: see `pith top`, then give it larger rings or add queues and \
+             workers.",
         ),
         TxRingFull | TxRefused => (
             Cause::Overloaded,
-            "The link is slower than the traffic: send less, or raise `tx_ring` if it is only bursts.",
+            "The link is slower than the traffic: send less, or raise `tx_ring` if it is \
+             only bursts.",
         ),
         FrameTooLong => {
             (Cause::TooBig, "Send smaller datagrams, or see what `pith doctor` says of the MTU.")
@@ -170,7 +186,8 @@ fn general(counter: Counter) -> (Cause, &'static str) {
         }
         UnknownNextHop => (
             Cause::UnknownNextHop,
-            "Check the route to the core, RP or peer, and that its next hop answers ARP: `ip neighbour`.",
+            "Check the route to the core, RP or peer, and that its next hop answers ARP: \
+             `ip neighbour`.",
         ),
         NotCore => (
             Cause::Dropped,

@@ -1,62 +1,44 @@
 //! What keeps the tree from being built: the core or RP, the route, the join, the cache, the ports.
 
-use pith_controlplane::status::Group;
-use pith_controlplane::status::explain::{Facts, Root, Way};
+use pith_controlplane::status::explain::{Entry, Facts, Root, Way};
+use pith_controlplane::status::{Border, Group};
 
 use super::case::{Case, interface_of};
 use super::demand;
-use super::diagnosis::Weight::{Lost, Unbuilt};
+use super::diagnosis::Weight::{Astray, Lost, Refused, Unbuilt};
 use super::diagnosis::{Cause, Findings};
 use crate::terminal::series;
 
+const MORE_GROUPS: &str =
+    "Raise `dataplane.max_groups`, or find what fills it with `pith show groups`.";
+
 pub fn find(case: &Case, facts: &Facts, found: &mut Findings) {
     ports(case, facts, found);
-    if !is_static(facts) {
-        facts
-            .roots
-            .iter()
-            .filter(|it| is_needed(facts, it))
-            .for_each(|it| root(case, facts, it, found));
+    if is_static(facts) {
+        left_out(case, facts, found);
+    } else {
+        let roots = facts.roots.iter().filter(|it| is_needed(facts, it));
+        roots.for_each(|it| root(case, facts, it, found));
         facts.states.iter().for_each(|it| state(case, facts, it, found));
         stateless(case, facts, found);
     }
-    if let Some(border) = facts.border.as_ref().filter(|border| border.role == "electing") {
-        let summary = format!(
-            "The border routers that own {} have yet to elect the one at which groups cross.",
-            border.core
-        );
-        found.add(
-            Unbuilt,
-            Cause::BorderElection,
-            summary,
-            "Ask again in a few seconds, and see `pith show borders`.",
-        );
+    if let Some(Border { core, .. }) = facts.border.as_ref().filter(|it| it.role == "electing") {
+        let summary = format!("The border routers that own {core} have yet to elect one of them.");
+        let remedy = "Ask again in a few seconds, and see `pith show borders`.";
+        found.add(Unbuilt, Cause::BorderElection, summary, remedy);
     }
-    let lost = series(
-        facts
-            .entries
-            .iter()
-            .flat_map(|entry| entry.outputs.iter().filter(|it| entry.unresolved.contains(it))),
-    );
-    if !lost.is_empty() {
-        let summary =
-            format!("No copy can go to {lost}, whose next hop's Ethernet address is not known.");
-        found.add(
-            Lost,
-            Cause::UnknownNextHop,
-            summary,
-            "Check that the next hop is up and answers ARP: `ip neighbour`.",
-        );
-    }
-    if let Some(entry) = facts.entries.iter().find(|entry| entry.waiting) {
-        let summary =
-            format!("The forwarding cache is full, so the entry {} waits for room.", entry.key);
-        found.add(Unbuilt, Cause::LimitReached, summary, MORE_GROUPS);
+    for Entry { key, outputs, unresolved, waiting, .. } in &facts.entries {
+        if let Some(link) = outputs.iter().find(|link| unresolved.contains(link)) {
+            let summary = format!("No copy can go to {link}, whose next hop is not resolved.");
+            let remedy = "Check that the next hop is up and answers ARP: `ip neighbour`.";
+            found.add(Lost, Cause::UnknownNextHop, summary, remedy);
+        }
+        if *waiting {
+            let summary = format!("The forwarding cache is full, so {key} waits for room.");
+            found.add(Unbuilt, Cause::LimitReached, summary, MORE_GROUPS);
+        }
     }
 }
-
-const MORE_GROUPS: &str =
-    "Raise `dataplane.max_groups`, or find what fills it with `pith show groups`.";
 
 /// Whether static routes are all that this router has for the traffic.
 pub fn is_static(facts: &Facts) -> bool {
@@ -64,6 +46,22 @@ pub fn is_static(facts: &Facts) -> bool {
     let covers_all =
         |it: &Group| it.kind == "static" && (it.source.is_none() || facts.to_source.is_some());
     facts.states.iter().any(covers_all) || (!facts.states.is_empty() && kinds.all(|it| it))
+}
+
+/// A static route outranks the trees, so joining it gains nothing.
+fn left_out(case: &Case, facts: &Facts, found: &mut Findings) {
+    let routes = facts.states.iter().filter(|state| state.kind == "static");
+    let listed: Vec<_> = routes.flat_map(|it| it.children.iter().chain(&it.parent)).collect();
+    let members = facts.members.iter().map(|member| &member.interface);
+    let missed = series(members.filter(|interface| !listed.contains(interface)));
+    if !missed.is_empty() {
+        let summary = format!(
+            "{} follows a static route, which leaves out the members on {missed}.",
+            case.group
+        );
+        let remedy = format!("Add {missed} to the route's `to`, and run `pith reload`.");
+        found.add(Refused, Cause::StaticRoute, summary, remedy);
+    }
 }
 
 /// PIM needs no RP for members that name their sources.
@@ -79,8 +77,8 @@ fn ports(case: &Case, facts: &Facts, found: &mut Findings) {
     let (group, arrival) = (case.group, case.arrival());
     let outputs = facts.entries.iter().flat_map(|entry| &entry.outputs).map(|it| interface_of(it));
     for name in arrival.into_iter().chain(demand::served(case, facts)).chain(outputs) {
-        let problems = case.traffic.iter().flat_map(|traffic| &traffic.problems);
-        let problem = problems.into_iter().find(|(port, _)| port == name).map(|(_, why)| &**why);
+        let mut problems = case.traffic.iter().flat_map(|traffic| &traffic.problems);
+        let problem = problems.find(|(port, _)| port == name).map(|(_, why)| &**why);
         let is_down = case.interface(name).is_some_and(|interface| interface.state == "down");
         if let Some(why) = problem.or(is_down.then_some("it is down, or has no carrier")) {
             let summary =
@@ -119,12 +117,9 @@ fn root(case: &Case, facts: &Facts, root: &Root, found: &mut Findings) {
         true => (Cause::NoRp, "RP", "pim.rp"),
         false => (Cause::NoCore, "core", "cbt.core"),
     };
-    // A border router's other protocol may carry the group by itself.
-    let is_other = |it: &&Group| it.pim.is_some() != root.is_rp;
     let is_own = |it: &Group| it.pim.is_some() == root.is_rp;
-    if facts.states.iter().any(|it| is_other(&it) && it.core.is_some())
-        && !facts.states.iter().any(is_own)
-    {
+    // A border router's other protocol may carry the group by itself.
+    if facts.states.iter().any(|it| it.core.is_some()) && !facts.states.iter().any(is_own) {
         return;
     }
     let is_built = |it: &Group| {
@@ -135,8 +130,8 @@ fn root(case: &Case, facts: &Facts, root: &Root, found: &mut Findings) {
             let summary =
                 format!("No {name} is known for {}, and no static route covers it.", case.group);
             let remedy = format!(
-                "Add a [[{table}]] whose `groups` covers it, the same on every router, and run `pith reload`; \
-                 with bootstrap, check that a candidate offers the range."
+                "Add a [[{table}]] whose `groups` covers it, the same on every router, and run \
+                 `pith reload`; with bootstrap, check that a candidate offers the range."
             );
             found.add(Unbuilt, cause, summary, remedy);
         }
@@ -156,20 +151,36 @@ fn impassable(case: &Case, way: &Way, what: &str, by_pim: bool, found: &mut Find
         None => found.add(
             Unbuilt,
             Cause::NoRoute,
-            format!("There is no route to {what}, {to}, by any of this router's interfaces that is up."),
-            format!("Add one with `ip route add {to} via NEXT-HOP`, or mend the unicast routing; `ip route get {to}` shows the kernel's choice."),
+            format!(
+                "There is no route to {what}, {to}, by any of this router's interfaces that is up."
+            ),
+            format!(
+                "Add one with `ip route add {to} via NEXT-HOP`, or mend the unicast routing; `ip \
+                 route get {to}` shows the kernel's choice."
+            ),
         ),
         Some((port, _)) if port.protocol != protocol => found.add(
             Unbuilt,
             Cause::NoRoute,
-            format!("The route to {what}, {to}, leaves by {}, which does not speak {}.", port.name, protocol.to_uppercase()),
+            format!(
+                "The route to {what}, {to}, leaves by {}, which does not speak {}.",
+                port.name,
+                protocol.to_uppercase()
+            ),
             format!("Set `protocol = \"{protocol}\"` on {}, or route {to} another way.", port.name),
         ),
         Some((port, next)) => found.add(
             Unbuilt,
             Cause::NoNeighbor,
-            format!("No join can be sent towards {what}, {to}: the next hop, {next} on {}, is no PIM neighbour.", port.name),
-            format!("Turn PIM on at {next}, and check that `allow_neighbors` and any firewall let its Hellos in."),
+            format!(
+                "No join can be sent towards {what}, {to}: the next hop, {next} on {}, is no PIM \
+                 neighbour.",
+                port.name
+            ),
+            format!(
+                "Turn PIM on at {next}, and check that `allow_neighbors` and any firewall let \
+                 its Hellos in."
+            ),
         ),
     }
 }
@@ -178,24 +189,12 @@ fn state(case: &Case, facts: &Facts, state: &Group, found: &mut Findings) {
     let core = facts.roots.iter().find(|root| !root.is_rp).and_then(|root| root.way.as_ref());
     match (&*state.state, &state.pim, &state.source) {
         ("joining" | "no-route", None, _) => {
-            core.filter(|way| way.usable)
-                .into_iter()
-                .for_each(|way| unanswered(case, facts, way, found));
+            if let Some(way) = core.filter(|way| way.usable) {
+                unanswered(case, facts, way, found);
+            }
         }
         ("no-route" | "no-neighbor", Some(_), Some(source)) => {
-            let Ok(to) = source.parse() else { return };
-            let (interface, next_hop) = (state.parent.clone(), state.parent.as_ref().map(|_| to));
-            let unnamed = Way { to, local: false, interface, next_hop, usable: false };
-            match &facts.to_source {
-                Some(way) => impassable(case, way, "the source", true, found),
-                None if unnamed.interface.is_none() => impassable(case, &unnamed, "the source", true, found),
-                None => found.add(
-                    Unbuilt,
-                    Cause::NoNeighbor,
-                    format!("No join can be sent towards the source, {to}: there is no PIM neighbour on {}.", series(&state.parent)),
-                    format!("Turn PIM on at the next hop, which `ip route get {to}` names."),
-                ),
-            }
+            stranded(case, facts, source, state.parent.as_deref(), found);
         }
         ("boundary", ..) => {
             let summary = format!(
@@ -214,13 +213,22 @@ fn state(case: &Case, facts: &Facts, state: &Group, found: &mut Findings) {
             case.group
         );
         if state.members.contains(interface) || state.routers.contains(interface) {
-            found.add(
-                super::diagnosis::Weight::Astray,
-                Cause::NotDr,
-                summary,
-                format!("Ask {winner} why it does or does not."),
-            );
+            found.add(Astray, Cause::NotDr, summary, format!("Ask {winner} about it."));
         }
+    }
+}
+
+/// Says why PIM cannot join a source.
+fn stranded(case: &Case, facts: &Facts, source: &str, parent: Option<&str>, found: &mut Findings) {
+    let nowhere = |to| Way { to, local: false, interface: None, next_hop: None, usable: false };
+    if let Some(parent) = parent.filter(|_| facts.to_source.is_none()) {
+        let summary = format!(
+            "No join can be sent towards the source, {source}: {parent} has no PIM neighbour."
+        );
+        let remedy = format!("Turn PIM on at the next hop, which `ip route get {source}` names.");
+        found.add(Unbuilt, Cause::NoNeighbor, summary, remedy);
+    } else if let Some(way) = facts.to_source.clone().or(source.parse().ok().map(nowhere)) {
+        impassable(case, &way, "the source", true, found);
     }
 }
 
@@ -241,8 +249,8 @@ fn unanswered(case: &Case, facts: &Facts, way: &Way, found: &mut Findings) {
             other.address
         ),
         None => format!(
-            "Run `pith explain` on {next}: it must run CBT on that link, have a route to the core, and allow the join; \
-             and some router must own {}.",
+            "Run `pith explain` on {next}: it must run CBT on that link, have a route to the \
+             core and allow the join, and some router must own {}.",
             way.to
         ),
     };

@@ -169,6 +169,17 @@ fn the_first_missing_step_towards_the_root_is_named() {
 }
 
 #[test]
+fn a_static_route_needs_no_core_and_serves_only_its_own_outputs() {
+    let fix =
+        |facts: &mut Facts| (facts.roots[0].way, facts.states[0].kind) = (None, "static".into());
+    expect(Cause::NothingArrives, "ready", |facts, _| fix(facts));
+    expect(Cause::StaticRoute, "Add lan to", |facts, _| {
+        fix(facts);
+        facts.states[0].children = vec!["other".into()];
+    });
+}
+
+#[test]
 fn pim_needs_an_rp_only_for_any_source() {
     let speak_pim = |facts: &mut Facts| {
         facts.roots = vec![Root { is_rp: true, way: None }];

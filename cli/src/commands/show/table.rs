@@ -46,7 +46,10 @@ pub fn draw(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> S
     table.load_preset(presets::NOTHING).set_header(headings);
     for row in rows {
         for (numeric, cell) in numeric.iter_mut().zip(&row) {
-            *numeric &= cell.parse::<u64>().is_ok();
+            *numeric &= cell
+                .trim_end_matches(['k', 'M', 'G', 'T', '%'])
+                .parse::<f64>()
+                .is_ok_and(f64::is_finite);
         }
         table.add_row(row.iter().map(|cell| plain(cell)));
     }

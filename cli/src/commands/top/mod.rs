@@ -35,7 +35,8 @@ const TICK: Duration = Duration::from_millis(100);
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
     /// The time between two samples
-    #[arg(short = 'd', long, value_name = "DURATION", default_value = "1s", value_parser = interval)]
+    #[arg(short = 'd', long, value_name = "DURATION", default_value = "1s")]
+    #[arg(value_parser = interval)]
     interval: Duration,
     /// Print this many reports as plain text [default: one, if the output is no terminal]
     #[arg(short = 'n', long)]

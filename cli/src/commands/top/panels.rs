@@ -162,8 +162,11 @@ impl Span<'_> {
     }
 
     fn groups(&self) -> Panel {
-        let rates = self.now.traffic.since(&self.then.traffic).into_iter().take(MOST_GROUPS);
-        let rows = rates.map(|it| {
+        let mut rates = self.now.traffic.since(&self.then.traffic);
+        rates.truncate(MOST_GROUPS);
+        // Groups of about one rate keep their places from one sample to the next.
+        rates.sort_by_key(|it| (Reverse((it.packets.log2() * 8.0).round() as i32), it.group));
+        let rows = rates.into_iter().map(|it| {
             let port = optional(planes::name(&self.now.description, it.port));
             let cells = vec![it.group.to_string(), short(it.packets), short(it.bytes * 8.0), port];
             Row { cells, is_alarm: false }

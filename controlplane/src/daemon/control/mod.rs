@@ -1,4 +1,4 @@
-//! The control socket, through which `pith show`, `pith explain` and the metrics ask about the state.
+//! The control socket, through which `pith show`, `pith explain` and the metrics read the state.
 //!
 //! A client sends one line, and gets JSON until the connection closes. The line is a [`Topic`], or
 //! `explain`, a group and perhaps a source.
