@@ -71,6 +71,14 @@ impl Growth {
         Ok(())
     }
 
+    /// Every sample of every process.
+    pub fn table(&self) -> String {
+        let lines = self.0.iter().map(|((name, pid), [memory, descriptors])| {
+            format!("{name} ({pid})\n  KiB {:?}\n  descriptors {:?}\n", memory.0, descriptors.0)
+        });
+        lines.collect()
+    }
+
     pub fn summary(&self) -> Summary {
         let gains = |index: usize| self.0.values().filter_map(move |it| it[index].gain());
         Summary {

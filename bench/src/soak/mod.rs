@@ -14,6 +14,8 @@ mod report;
 mod ring;
 mod traffic;
 
+use std::fs;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -133,6 +135,13 @@ impl Soak {
         report.frames_audited += audit.close(ring, traffic, *patience)?;
         self.growth.sample(ring.processes()?)?;
         Ok(settling)
+    }
+
+    /// Writes each router's log and state, and each process's use of resources, into a directory.
+    pub fn save(&self, directory: &Path) -> Result<()> {
+        fs::create_dir_all(directory)?;
+        fs::write(directory.join("growth.txt"), self.growth.table())?;
+        self.ring.save(directory)
     }
 
     /// What has happened so far.

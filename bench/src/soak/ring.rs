@@ -194,8 +194,7 @@ impl Ring {
     }
 
     /// Writes each router's log and state into a directory.
-    pub fn save(&self, directory: &Path) -> Result<()> {
-        fs::create_dir_all(directory)?;
+    pub(super) fn save(&self, directory: &Path) -> Result<()> {
         for Site { router, .. } in &self.sites {
             let mut text = router.log();
             for topic in ["interfaces", "neighbors", "members", "groups", "counters", "workers"] {

@@ -51,7 +51,7 @@ pub fn run(Arguments { options, keep, json }: &Arguments) -> Result<()> {
         false => writeln!(stdout(), "{report}")?,
     }
     let saved = keep.as_ref().map_or(Ok(()), |directory| {
-        soak.ring.save(directory).with_context(|| format!("cannot write {}", directory.display()))
+        soak.save(directory).with_context(|| format!("cannot write {}", directory.display()))
     });
     outcome.and(saved)
 }

@@ -107,20 +107,29 @@ fn kernel() -> impl Iterator<Item = Change> {
     ports.chain([local, default_route(0)])
 }
 
+/// Where a journal comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Router,
+    /// The router may repeat its nonsense, in updates and packets that their readers refuse.
+    Forged,
+}
+
 pub struct Rig {
     pub router: Router,
     pub now: Time,
     pub profile: u8,
     pub journal: BTreeMap<Vec<u8>, Vec<u8>>,
+    origin: Origin,
 }
 
 impl Rig {
     /// Starts a router on the values of a predecessor's journal.
-    pub fn start(profile: u8, values: impl IntoIterator<Item = Vec<u8>>) -> Self {
+    pub fn start(profile: u8, origin: Origin, values: impl IntoIterator<Item = Vec<u8>>) -> Self {
         let mut router = Router::new(&settings(profile), 1);
         router.recover(values);
         router.handle_changes(Time::ZERO, kernel());
-        let mut rig = Self { router, now: Time::ZERO, profile, journal: BTreeMap::new() };
+        let mut rig = Self { router, now: Time::ZERO, profile, journal: BTreeMap::new(), origin };
         rig.wait(Duration::ZERO);
         rig
     }
@@ -146,6 +155,7 @@ impl Rig {
     }
 
     fn drain(&mut self) {
+        let is_forged = self.origin == Origin::Forged;
         while let Some(record) = self.router.poll_record() {
             match record.value {
                 Some(value) => self.journal.insert(record.key, value),
@@ -153,14 +163,14 @@ impl Rig {
             };
         }
         while let Some(update) = self.router.poll_update() {
-            assert_eq!(update.check(PORTS.into()), Ok(()), "{update:?}");
+            assert!(update.check(PORTS.into()).is_ok() || is_forged, "{update:?} is invalid");
         }
         while let Some(meter) = self.router.poll_meter() {
             self.router.handle_meter(self.now, meter, 0);
         }
         while let Some(packet) = self.router.poll_transmit(self.now) {
             assert!(packet.payload.len() + 20 <= MTU as usize, "{packet:?} is too long");
-            assert!(self.is_readable(&packet), "the router would refuse its own {packet:02x?}");
+            assert!(self.is_readable(&packet) || is_forged, "{packet:02x?} is invalid");
         }
     }
 

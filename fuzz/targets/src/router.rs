@@ -11,7 +11,7 @@ use pith_ipc::{Arrival, PortId, Signal};
 
 use crate::input::{joined, records, sealed};
 use crate::messages;
-use crate::rig::{self, BORDER, CANDIDATE, PIM, PORTS, Rig, VERSION_3, address, version};
+use crate::rig::{self, BORDER, CANDIDATE, Origin, PIM, PORTS, Rig, VERSION_3, address, version};
 
 /// The steps. A packet's is followed by its port, its sender, its destination and its payload.
 const IGMP_PACKET: u8 = 0;
@@ -56,7 +56,7 @@ fn packet(step: u8, [port, sender, to]: [u8; 3], payload: &[u8]) -> Packet {
 
 fn play(input: &[u8]) -> Option<Rig> {
     let (&profile, steps) = input.split_first()?;
-    let mut rig = Rig::start(profile, []);
+    let mut rig = Rig::start(profile, Origin::Router, []);
     rig.wait(ELECTION);
     for step in records(steps) {
         let (router, now) = (&mut rig.router, rig.now);
@@ -74,7 +74,9 @@ fn play(input: &[u8]) -> Option<Rig> {
                     .for_each(|it| router.handle_signal(now, it));
             }
             [RELOAD, profile, ..] => rig.reload(profile),
-            [RESTART, ..] => rig = Rig::start(rig.profile, rig.journal.into_values()),
+            [RESTART, ..] => {
+                rig = Rig::start(rig.profile, Origin::Router, rig.journal.into_values())
+            }
             _ => {}
         }
         rig.wait(Duration::ZERO);
@@ -159,7 +161,7 @@ pub fn border_seeds() -> Vec<Vec<u8>> {
 /// Each record is a value of the journal.
 pub fn journal(input: &[u8]) -> bool {
     let Some((&profile, values)) = input.split_first() else { return false };
-    has_trees(Rig::start(profile, records(values).map(<[u8]>::to_vec)))
+    has_trees(Rig::start(profile, Origin::Forged, records(values).map(<[u8]>::to_vec)))
 }
 
 pub fn journal_seeds() -> Vec<Vec<u8>> {
