@@ -6,6 +6,7 @@
 
 mod limit;
 
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -24,6 +25,8 @@ use limit::Limits;
 const BACKLOG: usize = 1024;
 /// How long a process that ends waits for that reader.
 const LAST_WORDS: Duration = Duration::from_millis(500);
+/// From then until it is ended by force.
+const EXIT_SECONDS: u32 = 2;
 
 static LOGGER: LazyLock<Logger> = LazyLock::new(|| Logger {
     filter: (std::env::var("RUST_LOG").ok().filter(|filters| !filters.is_empty()))
@@ -57,16 +60,26 @@ pub fn detach(prepare: fn()) -> Result<Detached> {
     mask.thread_set_mask()?;
     thread.context("cannot start the log's thread")?;
     LOGGER.queue.get_or_init(|| queue);
+    std::panic::set_hook(Box::new(|panic| {
+        let trace =
+            Some(Backtrace::capture()).filter(|it| it.status() == BacktraceStatus::Captured);
+        let report = format!("{panic}\n{}", trace.map(|it| it.to_string()).unwrap_or_default());
+        for line in report.lines() {
+            LOGGER.send(Job::Write(LOGGER.line(Level::Error, module_path!(), line)));
+        }
+    }));
     Ok(Detached)
 }
 
-/// Flushes the log when it is dropped.
+/// To be dropped last, as the process ends. It flushes the log.
 #[must_use]
 pub struct Detached;
 
 impl Drop for Detached {
     fn drop(&mut self) {
         LOGGER.flush();
+        // An error may yet be printed. A plane that hung on that would never be restarted.
+        nix::unistd::alarm::set(EXIT_SECONDS);
     }
 }
 

@@ -24,6 +24,8 @@ use crate::{Packet, Tally, Time};
 
 /// The least and the most time between attempts to connect. They slow down as the wait grows.
 const RECONNECT_INTERVALS: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(50)];
+/// For this long, a connection that fails may only have reached a data plane that is ending.
+const DYING: Duration = Duration::from_secs(1);
 
 /// Waits for a data plane on a thread of its own, since a greeting may be slow to come, and
 /// sends it as [`Mail::DataPlane`].
@@ -36,7 +38,7 @@ pub fn connect(run_dir: PathBuf, mailbox: Mailbox) -> Result<(), Error> {
                 Ok(client) => return mailbox.send(Mail::DataPlane(Box::new(client))),
                 Err(SessionError::NotRunning(_)) => {}
                 Err(error @ SessionError::Greeting(_)) => {
-                    if !std::mem::replace(&mut complained, true) {
+                    if start.elapsed() >= DYING && !std::mem::replace(&mut complained, true) {
                         warn!("{error}; trying again");
                     }
                 }

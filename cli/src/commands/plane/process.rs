@@ -67,7 +67,8 @@ impl Process {
     pub fn files(&self) -> Files<'_> {
         let read = self.snapshot.workers().map(|(path, _)| path).chain([self.snapshot.path()]);
         let read = read.filter(|_| self.supervisor.is_none()).map(|path| (path, AccessFlags::R_OK));
-        read.chain([(self.run_dir(), AccessFlags::W_OK | AccessFlags::X_OK)]).collect()
+        read.chain([(self.run_dir(), AccessFlags::R_OK | AccessFlags::W_OK | AccessFlags::X_OK)])
+            .collect()
     }
 
     /// Starts the threads that take reloads and SIGHUP, so the caller should be confined by now.

@@ -9,14 +9,14 @@
 mod changes;
 pub mod socket;
 
+use std::fs::{File, TryLockError};
 use std::io::{self, Write};
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, bail};
 use nix::sys::signal::Signal::{SIGHUP, SIGINT, SIGTERM};
-use pith_ipc::session::{Lock, SessionError};
 
 use super::ConfigFile;
 use super::plane::Part;
@@ -58,11 +58,6 @@ pub fn on_hangup(file: &Path, run_dir: &Path) {
 
 /// Has every running process apply `new`, or none. Returns what to tell the operator.
 fn offer(run_dir: &Path, new: &Snapshot) -> Result<Vec<String>> {
-    let absent = || {
-        let dir = run_dir.display();
-        anyhow!("no router is running in {dir}; if run_dir was changed, that needs a restart")
-    };
-    ensure!(run_dir.try_exists().unwrap_or(true), absent());
     let _lock = take_turn(run_dir)?;
     let mut replaced: Vec<(Part, Snapshot)> = Vec::new();
     for part in Part::ALL {
@@ -74,7 +69,8 @@ fn offer(run_dir: &Path, new: &Snapshot) -> Result<Vec<String>> {
             },
         }
     }
-    let (first, _) = replaced.first().ok_or_else(absent)?;
+    let (first, _) =
+        replaced.first().ok_or_else(|| complaint(run_dir, io::ErrorKind::NotFound.into()))?;
     let mut differences = replaced.iter().map(|(_, old)| changes::between(old, new));
     let mut lines = differences.find(|it| !it.is_empty()).unwrap_or(vec![NOTHING_CHANGED.into()]);
     if *first != Part::Supervisor && replaced.len() == 1 {
@@ -92,21 +88,30 @@ fn take_back(run_dir: &Path, replaced: &[(Part, Snapshot)], refuser: Part) -> Re
     })
 }
 
-/// Waits for any other reload to end.
-fn take_turn(run_dir: &Path) -> Result<Lock> {
+/// Waits for any other reload to end. The lock is on the directory, since a file that root made
+/// would be closed to a router that runs as another user.
+fn take_turn(run_dir: &Path) -> Result<File> {
+    let dir = File::open(run_dir).map_err(|error| complaint(run_dir, error))?;
     let deadline = Instant::now() + socket::PATIENCE;
     loop {
-        match Lock::take(run_dir, "reload") {
-            Err(SessionError::AlreadyRunning(..)) => {
-                ensure!(Instant::now() < deadline, "another reload has not finished");
-                thread::sleep(LOCK_POLL);
-            }
-            Err(SessionError::Path { cause, .. })
-                if cause.kind() == io::ErrorKind::PermissionDenied =>
-            {
-                bail!("{} is private to the router's user: use sudo", run_dir.display());
-            }
-            outcome => return Ok(outcome?),
+        match dir.try_lock() {
+            Ok(()) => return Ok(dir),
+            Err(TryLockError::WouldBlock) if Instant::now() < deadline => thread::sleep(LOCK_POLL),
+            Err(TryLockError::WouldBlock) => bail!("another reload has not finished"),
+            Err(TryLockError::Error(error)) => return Err(complaint(run_dir, error)),
         }
+    }
+}
+
+fn complaint(run_dir: &Path, error: io::Error) -> anyhow::Error {
+    let dir = run_dir.display();
+    match error.kind() {
+        io::ErrorKind::NotFound => {
+            anyhow!("no router is running in {dir}; if run_dir was changed, that needs a restart")
+        }
+        io::ErrorKind::PermissionDenied => {
+            anyhow!("{dir} is private to the router's user: use sudo")
+        }
+        _ => anyhow!("cannot use {dir}: {error}"),
     }
 }

@@ -39,9 +39,12 @@ pub fn running(run_dir: &Path, part: Part) -> Result<Snapshot> {
 }
 
 fn ask(run_dir: &Path, part: Part, request: Option<&Snapshot>) -> Result<Option<Snapshot>> {
-    use io::ErrorKind::{ConnectionRefused, NotFound, TimedOut, WouldBlock};
+    use io::ErrorKind::{ConnectionRefused, NotFound, PermissionDenied, TimedOut, WouldBlock};
     let stream = match UnixStream::connect(run_dir.join(name(part))) {
         Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => return Ok(None),
+        Err(error) if error.kind() == PermissionDenied => {
+            return Err(super::complaint(run_dir, error));
+        }
         stream => stream.with_context(|| format!("cannot reach the {part}"))?,
     };
     let answer = send(&stream, &request).and_then(|()| receive::<Answer>(&stream));
