@@ -13,6 +13,7 @@ use crate::support::*;
 scenarios! {
     no_router_on_a_cbt_tree_loses_a_datagram_with_its_control_plane: v2 v3 offload;
     no_router_on_a_pim_tree_loses_a_datagram_with_its_control_plane: v2;
+    the_designated_router_of_a_lan_stays_so: v2 v3;
     members_that_left_or_came_meanwhile_are_followed: v2;
     entries_and_the_journal_expire_after_stale_time: v2;
     a_killed_plane_returns_at_once_with_the_running_configuration: v2;
@@ -22,13 +23,16 @@ scenarios! {
 /// Longer than a new router takes to elect a DR or to flush its links, under the short timers.
 const AFTERMATH: Duration = Duration::from_millis(700);
 
-/// Kills each router's control plane in turn, while h1 and h3 stream to each other.
+/// Kills each router's control plane in turn, while h1 and h3 stream to each other, and h1 to a group
+/// that it has not joined.
 fn kill_each(chain: &Chain, routers: &[Router; 3], upsets: &[&str]) -> Result<()> {
     let [h1, _, h3] = &chain.hosts;
     let [at_h1, at_h3] = [Member::join(h1, GROUP)?, Member::join(h3, GROUP)?];
     let [up, down] = [Flow::new(h1, GROUP)?, Flow::new(h3, GROUP)?];
     up.settles(&[&at_h3])?;
     down.settles(&[&at_h1])?;
+    let (listener, outsider) = (Member::join(h3, OTHER_GROUP)?, Flow::new(h1, OTHER_GROUP)?);
+    outsider.settles(&[&listener])?;
     let roles = |router: &Router| {
         let rows = router.rows("interfaces", &json!({}))?;
         let roles =
@@ -49,7 +53,10 @@ fn kill_each(chain: &Chain, routers: &[Router; 3], upsets: &[&str]) -> Result<()
             ensure!(roles(router)? == before[victim], "it began with {:?}", roles(router)?);
             Ok(())
         };
-        up.outlives(&at_h3, Duration::ZERO, || down.outlives(&at_h1, AFTERMATH, kill))
+        let both =
+            || up.outlives(&at_h3, Duration::ZERO, || down.outlives(&at_h1, AFTERMATH, kill));
+        outsider
+            .outlives(&listener, Duration::ZERO, both)
             .with_context(|| format!("as r{} was killed", victim + 1))?;
         assert_eq!(router.counter("journal_recovered")?, 1);
         assert_eq!(all(routers.each_ref().map(upset))?, upsets);
@@ -69,6 +76,28 @@ fn no_router_on_a_pim_tree_loses_a_datagram_with_its_control_plane(net: &Net) ->
     let root = rp(GROUPS, net.port(&chain.nodes[2], "to-h3")?.address);
     let start = |node| net.pim(node).toml(&root).toml(PROMPT_HELLOS).start();
     kill_each(&chain, &all(chain.nodes.each_ref().map(start))?, &["pim_neighbors_lost"])
+}
+
+/// h1 shares a LAN with r1 and r2, and r2 is the core. r2 has the better claim, but comes second.
+fn the_designated_router_of_a_lan_stays_so(net: &Net) -> Result<()> {
+    let [r1, r2] = net.gateways(["r1", "r2"])?;
+    let lan = net.lan("lan", &[&r1, &r2, &net.host("h1")?])?;
+    let h2 = net.stub(&r2, "h2")?;
+    net.route()?;
+    let core = net.port(&r2, "to-h2")?.address;
+    let first = net.quick(&r1).core(GROUPS, core).start()?;
+    first.wait_to_be_dr("to-lan")?;
+    let second =
+        net.quick(&r2).core(GROUPS, core).interface("to-lan", "hello_preference = 1").start()?;
+    let sitting = json!({ "name": "to-lan", "dr": lan.ports[0].address });
+    second.wait_for_row("interfaces", sitting.clone())?;
+    let (member, flow) = (Member::join(&lan.ports[2], GROUP)?, Flow::new(&h2, GROUP)?);
+    flow.reaches(&[&member])?;
+    flow.outlives(&member, AFTERMATH, || replace(&first, "controlplane"))?;
+    for router in [&first, &second] {
+        assert_eq!(router.rows("interfaces", &sitting)?.len(), 1);
+    }
+    Ok(())
 }
 
 fn members_that_left_or_came_meanwhile_are_followed(net: &Net) -> Result<()> {

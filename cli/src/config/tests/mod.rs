@@ -1,8 +1,12 @@
+//! Keys and their errors.
+
+mod files;
+mod manual;
+
 use std::fs;
 use std::time::Duration;
 
-use pith_controlplane::settings::{CbtTimers, OriginationKind, Routing};
-use pith_dataplane::Poll;
+use pith_controlplane::settings::{OriginationKind, Routing};
 
 use super::*;
 
@@ -41,38 +45,6 @@ fn assert_all_refused(before: &str, cases: &str) {
 }
 
 #[test]
-fn every_example_is_valid() {
-    let examples = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("../configs")).unwrap();
-    let paths = examples.map(|entry| entry.unwrap().path());
-    let paths: Vec<_> = paths.filter(|path| path.extension() == Some("toml".as_ref())).collect();
-    assert!(!paths.is_empty());
-    paths.iter().for_each(|path| drop(Config::load(path).unwrap()));
-}
-
-/// A block with a `cpu` is a worker's file. One without interfaces is part of a router's.
-#[test]
-fn every_example_in_the_manual_is_valid() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-    let in_dir = |dir| fs::read_dir(root.join(dir)).unwrap().map(|entry| entry.unwrap().path());
-    let pages = in_dir("docs").chain([root.join("README.md")]);
-    let pages = pages.map(|path| fs::read_to_string(path).unwrap()).collect::<String>();
-    let blocks = pages.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap());
-    let workers = in_dir("configs/workers.d").map(|path| fs::read_to_string(path).unwrap());
-    let examples = Vec::from_iter(blocks.map(String::from).chain(workers));
-    assert!(examples.len() >= 10);
-    for example in examples {
-        let keys: toml::Table = example.parse().unwrap();
-        let (router, worker) = match ["cpu", "interface", "lis"].map(|key| keys.contains_key(key)) {
-            [true, ..] => (format!("workers_dir = 'w'\n{BASE}"), &example[..]),
-            [false, false, false] => (format!("{example}\n{BASE}"), ""),
-            _ => (example.clone(), ""),
-        };
-        let files = [("router.toml", router.as_bytes()), ("w/cpu.toml", worker.as_bytes())];
-        load_files(&files).unwrap_or_else(|error| panic!("{example}\ngave {error}"));
-    }
-}
-
-#[test]
 fn a_vlan_needs_a_trunk_and_a_tag_of_its_own() {
     let config = load(&format!("{BASE}parent = 'a'\nvlan = 10\naddress = '10.0.0.1/24'")).unwrap();
     let (parent, address) = ("a".into(), "10.0.0.1/24".parse().ok());
@@ -88,18 +60,6 @@ fn a_vlan_needs_a_trunk_and_a_tag_of_its_own() {
     ] {
         let error = load(&format!("{BASE}{}", keys.replace(';', "\n"))).unwrap_err();
         assert!(error.contains(words), "{keys} gave {error}");
-    }
-}
-
-#[test]
-fn the_reference_names_every_key() {
-    let reference = include_str!("../../../docs/configuration.md");
-    let timers = [CbtTimers::NAMES, pith_controlplane::pim::Timers::NAMES];
-    let ports = [interfaces::KEYS, subnets::KEYS, policy::PORT_KEYS, policy::LIMIT_KEYS];
-    let rest = [KEYS, igmp::KEYS, workers::KEYS];
-    for name in [&timers[..], &ports, &rest].concat().concat() {
-        let forms = [format!("`{name}`"), format!("[{name}]`"), format!("[{name}]]`")];
-        assert!(forms.iter().any(|form| reference.contains(form)), "{name}");
     }
 }
 
@@ -290,71 +250,4 @@ fn exclusions_and_prunes_take_after_their_join() {
         "0.0.0.0/0 239.1.9.9/32",
     ];
     assert_eq!(flows, expected);
-}
-
-#[test]
-fn files_are_read_as_people_save_them() {
-    let text = format!("# Zürich\n{BASE}");
-    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
-    let saved: [Vec<u8>; 6] = [
-        format!("\u{feff}{text}").into(),
-        text.replace('\n', "\r\n").into(),
-        utf16(&format!("\u{feff}{text}"), u16::to_le_bytes),
-        utf16(&format!("\u{feff}{text}"), u16::to_be_bytes),
-        utf16(&text, u16::to_le_bytes),
-        text.chars().map(|letter| letter as u8).collect(),
-    ];
-    for bytes in saved {
-        assert_eq!(load_files(&[("router.toml", &bytes)]).unwrap(), load(BASE).unwrap());
-    }
-    let latin1 = load_files(&[("router.toml", b"[[interface]]\nname = 'z\xfcrich'")]);
-    assert!(
-        latin1.unwrap_err().starts_with("router.toml:2: interface.name: the value is not UTF-8")
-    );
-}
-
-#[test]
-fn what_is_no_configuration_is_refused_without_being_read_or_waited_for() {
-    let dir = tempfile::tempdir().unwrap();
-    let (huge, pipe) = (dir.path().join("huge"), dir.path().join("pipe"));
-    fs::File::create(&huge).unwrap().set_len(1 << 36).unwrap();
-    nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU).unwrap();
-    for (path, words) in [
-        (Path::new("/dev/zero"), "at most 16 MiB"),
-        (&huge, "at most 16 MiB"),
-        (&pipe, "a pipe to which nobody writes"),
-        (dir.path(), "Is a directory"),
-        (Path::new("/no\x1b[2Jne"), r"/no\u{1b}[2Jne: cannot be read"),
-    ] {
-        let error = Config::load(path).unwrap_err().to_string();
-        assert!(error.contains(words), "{error}");
-    }
-}
-
-#[test]
-fn each_worker_has_a_file_and_backups_are_ignored() {
-    let router = format!("workers_dir = 'w'\n{BASE}");
-    let with = |second: &str| {
-        load_files(&[
-            ("router.toml", router.as_bytes()),
-            ("w/cpu0.toml", b"cpu = 0\nqueues = [0]"),
-            ("w/cpu0.toml~", b"cpu = 0"),
-            ("w/cpu0.toml.bak", b"cpu = 0"),
-            ("w/.#cpu0.toml", b"junk"),
-            ("w/cpu1.TOML", second.as_bytes()),
-        ])
-    };
-    let workers = with("cpu = 1\npoll = 'Busy'").unwrap().dataplane.workers;
-    let workers: Vec<_> = workers.iter().map(|worker| (worker.cpu, worker.poll)).collect();
-    assert_eq!(workers, [(0, Poll::Adaptive), (1, Poll::Busy)]);
-    for (text, error) in [
-        ("batch = 8", "w/cpu1.TOML:1: cpu: missing"),
-        ("\ncpu = 0", "w/cpu1.TOML:2: cpu: expected a CPU of its own"),
-        ("cpu = 1\nqueues = [0]", "w/cpu1.TOML:2: queues: queue 0 belongs"),
-        ("cpu = 1\nframes = 64", "w/cpu1.TOML:2: frames: expected at least"),
-    ] {
-        let found = with(text).unwrap_err();
-        assert!(found.starts_with(error), "{found}");
-    }
-    assert_refused(&format!("workers_dir = 'none'\n{BASE}"), "1: workers_dir: cannot read none");
 }
