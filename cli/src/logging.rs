@@ -7,7 +7,6 @@
 mod limit;
 
 use std::backtrace::{Backtrace, BacktraceStatus};
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -19,7 +18,8 @@ use anyhow::{Context, Result};
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use nix::sys::signal::{SigSet, SigmaskHow};
 
-use limit::Limits;
+use self::limit::Limits;
+use crate::terminal::plain;
 
 /// The lines that may wait for a slow reader.
 const BACKLOG: usize = 1024;
@@ -81,23 +81,6 @@ impl Drop for Detached {
         // An error may yet be printed. A plane that hung on that would never be restarted.
         nix::unistd::alarm::set(EXIT_SECONDS);
     }
-}
-
-/// Whether a character would steer a terminal, or reorder or break the line that it is on.
-pub fn is_unprintable(letter: char) -> bool {
-    letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-/// `text` with escapes for such characters.
-pub fn plain(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_unprintable) {
-        return text.into();
-    }
-    let escaped = |letter: char| match is_unprintable(letter) {
-        true => letter.escape_default().to_string(),
-        false => letter.into(),
-    };
-    text.chars().map(escaped).collect()
 }
 
 /// Whether standard error is the stream that `JOURNAL_STREAM` names (systemd.exec(5)).
@@ -163,7 +146,7 @@ impl Logger {
 
     fn line(&self, level: Level, target: &str, message: impl Display) -> String {
         let part = target.split("::").next().unwrap_or_default().trim_start_matches("pith_");
-        let message = plain(&message.to_string()).into_owned();
+        let message = plain(&message.to_string());
         if self.is_journal {
             // syslog's priorities. The journal adds the time.
             let priority = [3, 4, 6, 7, 7][level as usize - Level::Error as usize];

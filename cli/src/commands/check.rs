@@ -6,6 +6,7 @@ use pith_controlplane::settings::Routing;
 
 use super::ConfigFile;
 use crate::config::Config;
+use crate::terminal::{self, plain};
 
 /// Reads the configuration and says what it holds.
 pub fn run(file: &ConfigFile) -> anyhow::Result<()> {
@@ -13,6 +14,7 @@ pub fn run(file: &ConfigFile) -> anyhow::Result<()> {
     for warning in super::placement::check(&controlplane)? {
         eprintln!("warning: {warning}");
     }
+    let count = |number: usize, thing| terminal::count(number as u64, thing);
     let mut parts = vec![
         count(controlplane.interfaces.len(), "interface"),
         count(dataplane.workers.len().max(1), "worker"),
@@ -26,9 +28,10 @@ pub fn run(file: &ConfigFile) -> anyhow::Result<()> {
     if !dataplane.subnets.is_empty() {
         parts.push(count(dataplane.subnets.len(), "logical subnet"));
     }
-    Ok(writeln!(io::stdout(), "{} is valid: {}", file.path.display(), parts.join(", "))?)
-}
-
-fn count(number: usize, thing: &str) -> String {
-    format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
+    Ok(writeln!(
+        io::stdout(),
+        "{} is valid: {}",
+        plain(&file.path.to_string_lossy()),
+        parts.join(", ")
+    )?)
 }

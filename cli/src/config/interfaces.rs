@@ -9,7 +9,7 @@ use pith_ipc::PortId;
 
 use super::tree::suggest;
 use super::{Result, Table, Value, policy};
-use crate::logging::is_unprintable;
+use crate::terminal::is_unprintable;
 
 pub const KEYS: &[&str] = &[
     "name",

@@ -11,7 +11,7 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, poll};
 use serde::{Deserialize, Serialize};
 
-use crate::logging::plain;
+use crate::terminal::plain;
 
 /// Room for some 200,000 static routes.
 const MAX_BYTES: u64 = 16 << 20;

@@ -17,6 +17,7 @@ scenarios! {
     members_that_left_or_came_meanwhile_are_followed: v2;
     entries_and_the_journal_expire_after_stale_time: v2;
     a_killed_plane_returns_at_once_with_the_running_configuration: v2;
+    the_cache_converges_after_kills_in_mid_update: v2;
     a_full_disk_costs_the_journal_and_nothing_else: v2;
 }
 
@@ -162,6 +163,30 @@ fn a_killed_plane_returns_at_once_with_the_running_configuration(net: &Net) -> R
     let waits = waits.map(str::parse).collect::<Result<Vec<u32>, _>>()?;
     assert!(waits.len() == 5 && waits.iter().all(|wait| *wait <= 50), "{waits:?}");
     Ok(())
+}
+
+/// Each control plane has other routes than the last, and is killed while they are being stated.
+fn the_cache_converges_after_kills_in_mid_update(net: &Net) -> Result<()> {
+    let Star { hosts: [h1, h2, _], config, .. } = Star::new(net)?;
+    let group = |life: u32, at: u32| Ipv4Addr::from(0xef40_0000 + (life << 16) + at);
+    let with_routes = |life, count| {
+        let route = |at| format!("{{group='{}',from='to-h1',to=['to-h2']}},", group(life, at));
+        let routes: String = (0..count).map(route).collect();
+        config.clone().toml(&format!("static_route = [{routes}]")).write()
+    };
+    let (router, mut random) = (with_routes(0, 0)?, fastrand::Rng::with_seed(9));
+    let _dataplane = router.spawn("dataplane")?;
+    let entries = || wait_for("the data plane", || Ok(Some(router.dataplane()?.entries)));
+    for life in 1..4 {
+        let before = entries()?;
+        let mut control = with_routes(life, before as u32 + 1000)?.spawn("controlplane")?;
+        let point = before + random.u64(1..1000);
+        wait_until("the point", || Ok(entries()? >= point))?;
+        control.kill();
+    }
+    let _control = with_routes(5, 100)?.spawn("controlplane")?;
+    Flow::new(&h1, group(5, 99))?.reaches(&[&Member::join(&h2, group(5, 99))?])?;
+    wait_until("the sweep", || Ok(entries()? == router.counter("cache_entries")?))
 }
 
 fn a_full_disk_costs_the_journal_and_nothing_else(net: &Net) -> Result<()> {

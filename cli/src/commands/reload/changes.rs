@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use toml::{Table, Value};
 
 use crate::config::Snapshot;
-use crate::logging::plain;
+use crate::terminal::plain;
 
 const MAX_LINES: usize = 40;
 /// The characters of one value that are shown.
@@ -19,7 +19,7 @@ pub fn between(old: &Snapshot, new: &Snapshot) -> Vec<String> {
         let more = lines.drain(MAX_LINES..).count();
         lines.push(format!("and {more} more changes"));
     }
-    lines.iter().map(|line| plain(line).into()).collect()
+    lines.iter().map(|line| plain(line)).collect()
 }
 
 /// The router's file, with each worker's under the name of that file.
