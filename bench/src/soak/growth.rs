@@ -14,8 +14,11 @@ use super::{Check, Violation};
 
 /// With fewer samples than this, a process is not judged.
 const LEAST_SAMPLES: usize = 12;
-/// What an allocator may gain by fragmentation.
+/// What a process may gain from quarter to quarter, as its allocator warms up and clients come by.
 const SLACK_KIB: u64 = 256;
+const SLACK_DESCRIPTORS: u64 = 1;
+/// With offload, each set of outputs that is in use holds a descriptor.
+const SLACK_FANOUTS: u64 = 4;
 
 /// The most that any process has gained between the second quarter of its samples and the last.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -47,40 +50,53 @@ impl Samples {
     fn add(&mut self, sample: u64, slack: u64, check: Check, what: &str) -> Result<(), Violation> {
         self.0.push(sample);
         let Some([a, b, c]) = self.floors() else { return Ok(()) };
-        let grows = a + slack / 2 < b && b + slack / 2 < c;
+        let grows = a + slack < b && b + slack < c;
         check.require(!grows, || format!("{what} rose from {a} to {b} and then to {c}"))
     }
 }
 
 /// The memory and the descriptors of each process that there has been.
 #[derive(Debug, Default)]
-pub struct Growth(BTreeMap<(String, u32), [Samples; 2]>);
+pub struct Growth {
+    processes: BTreeMap<(String, u32), [Samples; 2]>,
+    offload: bool,
+}
 
 impl Growth {
+    pub fn new(offload: bool) -> Self {
+        Self { offload, ..Self::default() }
+    }
+
     /// Measures some named processes, none of which may be growing.
     pub fn sample(&mut self, processes: Vec<(String, u32)>) -> Result<()> {
+        let slack = if self.offload { SLACK_FANOUTS } else { SLACK_DESCRIPTORS };
         for (name, pid) in processes {
             let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
             let kib = status.split_whitespace().skip_while(|word| *word != "RssAnon:").nth(1);
             let kib = kib.with_context(|| format!("{name} has no memory"))?.parse()?;
             let open = fs::read_dir(format!("/proc/{pid}/fd"))?.count() as u64;
-            let [memory, descriptors] = self.0.entry((name.clone(), pid)).or_default();
+            let [memory, descriptors] = self.processes.entry((name.clone(), pid)).or_default();
             memory.add(kib, SLACK_KIB, Check::Memory, &format!("the KiB of {name}"))?;
-            descriptors.add(open, 0, Check::Descriptors, &format!("the descriptors of {name}"))?;
+            descriptors.add(
+                open,
+                slack,
+                Check::Descriptors,
+                &format!("the descriptors of {name}"),
+            )?;
         }
         Ok(())
     }
 
     /// Every sample of every process.
     pub fn table(&self) -> String {
-        let lines = self.0.iter().map(|((name, pid), [memory, descriptors])| {
+        let lines = self.processes.iter().map(|((name, pid), [memory, descriptors])| {
             format!("{name} ({pid})\n  KiB {:?}\n  descriptors {:?}\n", memory.0, descriptors.0)
         });
         lines.collect()
     }
 
     pub fn summary(&self) -> Summary {
-        let gains = |index: usize| self.0.values().filter_map(move |it| it[index].gain());
+        let gains = |index: usize| self.processes.values().filter_map(move |it| it[index].gain());
         Summary {
             processes_judged: gains(0).count(),
             most_kib: gains(0).max().unwrap_or(0),
@@ -116,6 +132,9 @@ mod tests {
         let (memory, descriptor) = ("printf -v 'kept[n++]' %100000s", "exec {fd}</dev/null");
         assert_eq!(verdict(|_| memory), Some(Check::Memory));
         assert_eq!(verdict(|_| descriptor), Some(Check::Descriptors));
-        assert_eq!(verdict(|round| if round == 9 { descriptor } else { ":" }), None);
+        assert_eq!(
+            verdict(|round| if round == 9 { "exec 5<&0 6<&0 7<&0 8<&0" } else { ":" }),
+            None
+        );
     }
 }

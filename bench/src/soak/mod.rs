@@ -92,7 +92,7 @@ impl Soak {
         Ok(Self {
             traffic: Traffic::start(&ring, options.rate)?,
             audit: Audit::default(),
-            growth: Growth::default(),
+            growth: Growth::new(options.offload),
             rng: Rng::with_seed(seed),
             report: Report::new(options.protocol, seed),
             start: Instant::now(),

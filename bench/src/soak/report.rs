@@ -75,7 +75,8 @@ pub struct Report {
     pub rounds: u64,
     /// The events of each kind.
     pub events: BTreeMap<&'static str, u64>,
-    /// The longest time from a round's last event to the start of a flawless window.
+    /// The longest time from the end of a round's events, with every router ready, to the start
+    /// of a flawless window.
     pub slowest_settling_seconds: f64,
     /// What the hosts sent.
     pub datagrams_sent: u64,
