@@ -216,6 +216,11 @@ fn too_little_memory_or_privilege_is_told_in_numbers_and_names(net: &Net) -> Res
          CAP_NET_ADMIN, CAP_NET_RAW, CAP_PERFMON)",
     )?;
 
+    // With room for small rings and no spare frames, it runs.
+    config.clone().worker("cpu = 0\nrx_ring = 64\ntx_ring = 64").write()?;
+    let frugal = start(4096, "-ipc_lock")?;
+    frugal.wait_for_log("would take 16384 KiB more").and(frugal.wait_for_log("to-h3: open"))?;
+
     let starved = config.worker("cpu = 0\nframes = 9279").write()?;
     let verdict = node.output(&mut starved.command("check"))?;
     let words = String::from_utf8(verdict.stderr)?;

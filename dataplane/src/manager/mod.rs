@@ -11,6 +11,7 @@ mod handle;
 mod kernel;
 mod logical;
 mod modes;
+mod mtu;
 mod offload;
 mod plan;
 mod port;

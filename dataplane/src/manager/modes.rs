@@ -22,7 +22,7 @@ pub struct Nic {
     pub name: String,
     pub mtu: u32,
     pub queues: u32,
-    /// The most frames in a packet in zero-copy mode: none if it has no such mode, and one if the
+    /// The most frames in a packet in zero-copy mode: zero if it has no such mode, and one if the
     /// kernel cannot tell.
     pub parts: u32,
 }

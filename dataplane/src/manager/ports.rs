@@ -13,8 +13,8 @@ use pith_ipc::{Peer, PortId, Region};
 use super::kernel::device::{Device, Devices};
 use super::kernel::link;
 use super::kernel::netdev::{Netdev, XdpFeatures};
+use super::mtu::{self, Finding};
 use super::port::{Attached, Port, Setback};
-use super::probe::{self, Finding};
 use super::roster::Kind;
 use super::thread::WorkerThread;
 use crate::cache::Medium;
@@ -177,7 +177,7 @@ impl Ports {
         if known.is_none_or(|known| (known.ifindex, known.mtu) != (device.ifindex, device.mtu)) {
             let workers = self.worker_settings();
             if let Some(Finding { problem, remedy }) =
-                probe::too_long(&name, device.mtu, &workers, self.kernel_chains)
+                mtu::too_long(&name, device.mtu, &workers, self.kernel_chains)
             {
                 log::warn!("{name}: {problem}: run `{remedy}`");
             }

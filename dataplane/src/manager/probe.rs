@@ -12,13 +12,11 @@ use super::kernel::link;
 pub use super::kernel::link::Program;
 use super::kernel::netdev::Netdev;
 pub use super::kernel::netdev::XdpFeatures;
-use super::{budget, modes, plan, roster};
+pub use super::mtu::Finding;
+use super::{budget, mtu, plan, roster};
+use crate::Settings;
 pub use crate::privileges::missing_capabilities;
 use crate::rings::xsk;
-use crate::{Settings, WorkerSettings};
-
-/// The largest MTU at which a frame, with what XDP keeps around it, fits one page.
-const PAGE_MTU: u32 = 3498;
 
 /// An Ethernet device at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -122,53 +120,9 @@ pub fn owners(settings: &Settings, queues: u32) -> Vec<usize> {
     plan::owners(&Vec::from_iter(&workers), queues).iter().map(|it| workers[*it].cpu).collect()
 }
 
-/// Something that is wrong.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Finding {
-    /// What, and why.
-    pub problem: String,
-    /// The command that mends it.
-    pub remedy: String,
-}
-
 /// What a device's MTU would cost: packets, or speed.
 pub fn mtu_problem(name: &str, device: &Device, settings: &Settings) -> Option<Finding> {
     let workers = budget::workers(settings);
-    let lost = too_long(name, device.mtu, &Vec::from_iter(&workers), kernel().multi_buffer);
-    let refuses = device.xdp.is_some_and(|xdp| xdp.native && !xdp.multi_buffer);
-    lost.or_else(|| {
-        (refuses && device.mtu > PAGE_MTU).then(|| Finding {
-            problem: format!(
-                "the MTU is {}, and the driver runs XDP only on frames that fit a page, so the \
-                 slow generic XDP will be used",
-                device.mtu
-            ),
-            remedy: format!("ip link set dev {name} mtu 3000"),
-        })
-    })
-}
-
-/// Whether an MTU lets in packets that some worker cannot take.
-pub(super) fn too_long(
-    name: &str,
-    mtu: u32,
-    workers: &[&WorkerSettings],
-    multi_buffer: bool,
-) -> Option<Finding> {
-    let most = workers.iter().map(|worker| modes::largest_packet(worker, multi_buffer)).min()?;
-    let cause = match (multi_buffer, most < PAGE_MTU) {
-        (true, _) => "that is the most that pith takes",
-        (false, true) => {
-            "jumbo frames need AF_XDP multi-buffer, which came with Linux 6.6 (without it, \
-             frame_size = 4096 takes 3826 bytes)"
-        }
-        (false, false) => "jumbo frames need AF_XDP multi-buffer, which came with Linux 6.6",
-    };
-    (mtu > most).then(|| Finding {
-        problem: format!(
-            "the MTU is {mtu}, but multicast over {most} bytes will be dropped as frame_too_long, \
-             because {cause}"
-        ),
-        remedy: format!("ip link set dev {name} mtu {most}"),
-    })
+    mtu::too_long(name, device.mtu, &Vec::from_iter(&workers), kernel().multi_buffer)
+        .or_else(|| mtu::too_long_for_driver(name, device.mtu, device.xdp?))
 }
