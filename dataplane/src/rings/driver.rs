@@ -4,7 +4,7 @@
 //!   it finds the transmit ring empty, until it is woken (`XDP_USE_NEED_WAKEUP`).
 //! - It takes frames off the fill ring in bulk, long before it needs them, and uses them in any order.
 //! - It reads a frame as late as it can, completes frames late and out of order, and leaves junk in
-//!   them.
+//!   them. In zero-copy mode it completes nothing until it has been kicked again.
 //! - In copy mode only a kick sends, a few frames at a time, and some are refused.
 //!
 //! Its side of [`Rings`] wakes it exactly when a socket's does. The caller decides when it works.
@@ -75,6 +75,8 @@ pub struct Driver {
     finished: Vec<Frame>,
     receiver_asleep: bool,
     sender_asleep: bool,
+    /// Whether it has been kicked since it last completed frames.
+    kicked: bool,
     /// The packets that it has taken from the transmit ring.
     taken: usize,
 }
@@ -91,6 +93,7 @@ impl Driver {
             finished: Vec::new(),
             receiver_asleep: manner.zero_copy,
             sender_asleep: true,
+            kicked: false,
             taken: 0,
         }
     }
@@ -149,6 +152,9 @@ impl Driver {
 
     /// Completes up to `most` of the frames that it has finished with, which `choice` picks.
     pub fn finish(&mut self, most: usize, choice: usize) {
+        if !std::mem::take(&mut self.kicked) && self.manner.zero_copy {
+            return;
+        }
         for _ in 0..most.min(self.finished.len()) {
             let frame = self.finished.swap_remove(choice % self.finished.len());
             let listed = self.rings.completion.produce(&[Frame { len: u32::MAX, ..frame }]);
@@ -198,7 +204,7 @@ impl Rings for Driver {
     }
 
     fn kick(&mut self) -> usize {
-        self.sender_asleep = false;
+        (self.sender_asleep, self.kicked) = (false, true);
         let mut refused = 0;
         for _ in 0..if self.manner.zero_copy { 0 } else { self.manner.budget } {
             let Some(chain) = self.take() else { break };

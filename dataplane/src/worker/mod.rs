@@ -1,10 +1,10 @@
 //! A worker: one thread's table, frames and rings.
 //!
 //! Each [`step`](Worker::step) applies waiting changes, and then takes a batch from every queue
-//! through `batch` (check, rewrite, look up), `egress` (replicate) and `port` (transmit). What is not
-//! a plain datagram goes through `single` and `building` instead. Both paths account for packets in
-//! the `ledger`, and nothing on them allocates, locks or logs. Every frame is always in one place:
-//! the pool, a batch, a port's staged frames, or a ring.
+//! through `trunk` (untag), `batch` (check, rewrite, look up), `egress` (replicate) and `port`
+//! (transmit). What is not a plain datagram goes through `single` instead, and what is not a plain
+//! copy through `building`. All account for packets in the `ledger`, and none allocates, locks or
+//! logs. Every frame is always in one place: the pool, a batch, a port's staged frames, or a ring.
 
 mod batch;
 mod building;

@@ -1,4 +1,4 @@
-//! The path of a frame that cannot go with a batch: control messages, tunnels, tags, VXLAN, jumbo
+//! The path of a frame that cannot go with a batch: control messages, tunnels, VXLAN, jumbo
 //! frames, what comes from the kernel, and whatever is traced.
 //!
 //! The frame is first copied out whole and its memory freed, so nothing here can leak. Each layer is

@@ -1,4 +1,4 @@
-//! Tests that span the crate's modules.
+//! The rings, the messages and the tracers, as both planes use them and as neither should.
 
 mod messages;
 mod ordering;

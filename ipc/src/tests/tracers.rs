@@ -31,7 +31,9 @@ fn a_living_tracer_keeps_its_place_and_a_stalled_one_is_forgotten() {
     let mut glance = Tracer::glance(&shared, filter).unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            while !refused.load(Relaxed) && first.wait(Duration::from_millis(5)).is_ok() {}
+            while !refused.load(Relaxed) {
+                assert_eq!(first.wait(Duration::from_millis(5)), Ok(None));
+            }
         });
         let second = Tracer::arm(&shared, filter).err();
         refused.store(true, Relaxed);

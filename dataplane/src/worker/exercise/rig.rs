@@ -24,7 +24,7 @@ pub const VLAN: PortId = PortId(4);
 pub const SUBNET: PortId = PortId(5);
 pub const TAG: u16 = 7;
 pub const MANNERS: [Manner; 3] = [
-    Manner { zero_copy: true, bulk: 16, buffer: 1664, chain: 8, budget: 0, refusals: 0 },
+    Manner { zero_copy: true, bulk: 16, buffer: 1408, chain: 8, budget: 0, refusals: 0 },
     Manner { zero_copy: false, bulk: 1, buffer: 1792, chain: 17, budget: 5, refusals: 23 },
     Manner { zero_copy: true, bulk: 8, buffer: 1792, chain: 1, budget: 0, refusals: 0 },
 ];
