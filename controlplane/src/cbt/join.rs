@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::lan::Upstream;
 use super::lineage::Lineage;
 use super::scope::{ANY, Groups, Scope};
-use super::tree::{Asked, Child, Origin, Purpose, Tree, Uplink, Wish, push_exact};
+use super::tree::{Asked, Carrier, Child, Origin, Purpose, Tree, Uplink, Wish, push_exact};
 use super::wire::Request;
 use super::{Cbt, Context, Counter, Sender};
 use crate::Time;
@@ -132,7 +132,18 @@ impl Cbt {
     fn broker(&mut self, cx: Context, from: Sender, groups: Groups, tree: &mut Tree) -> Upstream {
         // A router that joins over the LAN does not carry it. By unicast it also hands it back.
         let is_senders = |link: Link, router: Ipv4Addr| link == from.link && router == from.address;
-        tree.carriers.retain(|carrier| from.multicast || !is_senders(carrier.link, carrier.router));
+        if !from.multicast {
+            // With a wide state it has let go of the narrower ones, which would send it back again.
+            let is_its = |carrier: &Carrier| is_senders(carrier.link, carrier.router);
+            tree.carriers.retain(|carrier| !is_its(carrier));
+            for narrow in self.forest.narrower(groups) {
+                if self.forest.get(narrow).is_some_and(|tree| tree.carriers.iter().any(is_its))
+                    && let Some(tree) = self.forest.edit(narrow)
+                {
+                    tree.carriers.retain(|carrier| !is_its(carrier));
+                }
+            }
+        }
         for carrier in
             tree.carriers.iter_mut().filter(|carrier| is_senders(carrier.link, carrier.router))
         {

@@ -37,7 +37,7 @@ fn seeds_that_found_faults() {
 
 #[test]
 fn forty_seeds_with_restarts() {
-    for seed in 300..340 {
+    for seed in 30..70 {
         let result = Scenario::new(seed).run_with_restarts();
         assert!(result.is_ok(), "seed {seed} with --restarts fails {}", result.unwrap_err());
     }
