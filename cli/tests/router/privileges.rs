@@ -138,6 +138,7 @@ fn a_log_that_nobody_reads_holds_nothing_up(net: &Net) -> Result<()> {
     while pipe.write(b"x").is_ok() {}
     let script = format!("exec '{PITH}' run -c {} 2>{}", router.config().display(), path.display());
     let mut run = node.spawn(Command::new("sh").args(["-c", &script]).env("RUST_LOG", "debug"))?;
+    router.wait_to_be_dr("to-h2")?;
     exchange(&[&Member::join(&h1, GROUP)?, &Member::join(&h2, GROUP)?])?;
 
     // Nor do clients that say nothing.

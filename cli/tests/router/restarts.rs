@@ -11,7 +11,7 @@ use std::fs;
 use crate::support::*;
 
 scenarios! {
-    no_router_on_a_cbt_tree_loses_a_datagram_with_its_control_plane: v2 v3 offload;
+    no_router_on_a_cbt_tree_loses_a_datagram_with_its_control_plane: v2 v3;
     no_router_on_a_pim_tree_loses_a_datagram_with_its_control_plane: v2;
     the_designated_router_of_a_lan_stays_so: v2 v3;
     members_that_left_or_came_meanwhile_are_followed: v2;

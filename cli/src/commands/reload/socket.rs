@@ -1,17 +1,17 @@
 //! The socket by which one of a router's processes is told, or asked for, its configuration.
 //!
 //! A client sends one line of JSON: a [`Snapshot`] to apply, or `null`. The answer is the snapshot
-//! that was running until then, or why it still is. Each client has a thread.
+//! that was running until then, or why it still is.
 
+use std::fs;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::Duration;
-use std::{fs, thread};
 
 use anyhow::{Context, Result, anyhow, bail};
-use pith_controlplane::daemon;
+use pith_controlplane::daemon::{self, Caller, Listener};
 use pith_ipc::session::{Lock, SessionError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -20,9 +20,8 @@ use crate::commands::plane::Part;
 use crate::config::{Config, Snapshot};
 use crate::logging;
 
-/// How long either end waits for the other.
+/// How long a process may take to answer.
 pub const PATIENCE: Duration = Duration::from_secs(30);
-const MAX_CLIENTS: usize = 32;
 /// Several times the largest router's file, which grows as it is escaped.
 const MAX_MESSAGE_BYTES: u64 = 128 << 20;
 
@@ -47,6 +46,8 @@ fn ask(run_dir: &Path, part: Part, request: Option<&Snapshot>) -> Result<Option<
         }
         stream => stream.with_context(|| format!("cannot reach the {part}"))?,
     };
+    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
     let answer = send(&stream, &request).and_then(|()| receive::<Answer>(&stream));
     let answer = answer.map_err(|it| if it.kind() == WouldBlock { TimedOut.into() } else { it });
     answer
@@ -59,13 +60,11 @@ fn name(part: Part) -> &'static str {
     ["router.cmd", "dataplane.cmd", "controlplane.cmd"][part as usize]
 }
 
-fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    stream.set_write_timeout(Some(PATIENCE))?;
+fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
     stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
 }
 
-fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
-    stream.set_read_timeout(Some(PATIENCE))?;
+fn receive<T: DeserializeOwned>(stream: impl Read) -> io::Result<T> {
     let mut line = String::new();
     match BufReader::new(stream.take(MAX_MESSAGE_BYTES)).read_line(&mut line)? {
         0 => Err(io::ErrorKind::UnexpectedEof.into()),
@@ -75,7 +74,8 @@ fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
 
 /// A socket whose clients wait until it is served. It is removed when this is dropped.
 pub struct Socket {
-    listener: UnixListener,
+    socket: UnixListener,
+    listener: OnceLock<Listener>,
     path: PathBuf,
     _lock: Lock,
 }
@@ -93,7 +93,8 @@ impl Socket {
             }
             other => other,
         })?;
-        Ok(Self { listener: lock.listen(name(part))?, path: run_dir.join(name(part)), _lock: lock })
+        let (socket, path) = (lock.listen(name(part))?, run_dir.join(name(part)));
+        Ok(Self { socket, listener: OnceLock::new(), path, _lock: lock })
     }
 
     /// Starts to answer. `apply` is given the old and the new configuration, if they differ.
@@ -102,23 +103,11 @@ impl Socket {
         (snapshot, config): (Snapshot, Config),
         apply: impl FnMut(&Config, &Config) -> Result<()> + Send + 'static,
     ) -> io::Result<()> {
-        let running = Arc::new(Mutex::new(Running { snapshot, config, apply: Box::new(apply) }));
-        let listener = self.listener.try_clone()?;
-        listener.set_nonblocking(false)?;
-        let builder = || thread::Builder::new().name("pith-reload".into());
-        let accept = move || {
-            loop {
-                let has_room = Arc::strong_count(&running) <= MAX_CLIENTS;
-                let start = |(client, _)| {
-                    let running = Arc::clone(&running);
-                    builder().spawn(move || answer(&client, &running))
-                };
-                if !(has_room && listener.accept().and_then(start).is_ok()) {
-                    thread::sleep(Duration::from_millis(20));
-                }
-            }
-        };
-        builder().spawn(accept).map(drop)
+        let running = Mutex::new(Running { snapshot, config, apply: Box::new(apply) });
+        let socket = self.socket.try_clone()?;
+        let listener = Listener::start("pith-reload", socket, move |it| answer(it, &running))?;
+        self.listener.get_or_init(|| listener);
+        Ok(())
     }
 }
 
@@ -156,21 +145,17 @@ impl Running {
     }
 }
 
-fn answer(client: &UnixStream, running: &Mutex<Running>) -> io::Result<()> {
+fn answer(mut client: &Caller, running: &Mutex<Running>) -> io::Result<()> {
     let request: Option<Snapshot> = receive(client)?;
     let mut running = running.lock().unwrap_or_else(PoisonError::into_inner);
     let answer: Answer = match request {
         None => Ok(running.snapshot.clone()),
-        // It has given up waiting, and has told the operator that nothing changed.
-        Some(_) if has_left(client)? => return Ok(()),
-        Some(new) => running.replace(new).map_err(|error| format!("{error:#}")),
+        Some(new) => {
+            // This fails if the client has given up, and told the operator that nothing changed.
+            client.write_all(b" ")?;
+            running.replace(new).map_err(|error| format!("{error:#}"))
+        }
     };
     drop(running);
     send(client, &answer)
-}
-
-fn has_left(mut client: &UnixStream) -> io::Result<bool> {
-    client.set_nonblocking(true)?;
-    let has_left = matches!(client.read(&mut [0]), Ok(0));
-    client.set_nonblocking(false).map(|()| has_left)
 }
