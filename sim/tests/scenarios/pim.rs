@@ -79,7 +79,8 @@ fn chain(bfd: Option<bfd::Settings>) -> (Sim, HostId, HostId) {
     let mut sim = Sim::new(topology, 1);
     sim.stream(sender, G);
     sim.join(member, G);
-    sim.pass(60.0);
+    // Not a multiple of the periods, so that no message is on its way.
+    sim.pass(61.0);
     (sim, sender, member)
 }
 
