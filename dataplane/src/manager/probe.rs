@@ -13,7 +13,7 @@ pub use super::kernel::link::Program;
 use super::kernel::netdev::Netdev;
 pub use super::kernel::netdev::XdpFeatures;
 pub use super::mtu::Finding;
-use super::{budget, mtu, plan, roster};
+use super::{budget, mtu, roster};
 use crate::Settings;
 pub use crate::privileges::missing_capabilities;
 use crate::rings::xsk;
@@ -112,12 +112,6 @@ pub fn memory(settings: &Settings) -> Memory {
     let members = roster::members(settings, &[]);
     let queues = Devices::unprivileged().map_or(1, |it| budget::most_queues(&members, &it));
     budget::memory(&budget::budgets(settings, &members, queues))
-}
-
-/// The CPU of the worker that would serve each of a device's `queues`.
-pub fn owners(settings: &Settings, queues: u32) -> Vec<usize> {
-    let workers = budget::workers(settings);
-    plan::owners(&Vec::from_iter(&workers), queues).iter().map(|it| workers[*it].cpu).collect()
 }
 
 /// What a device's MTU would cost: packets, or speed.

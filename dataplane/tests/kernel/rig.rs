@@ -309,7 +309,13 @@ pub fn payload(number: usize, size: usize) -> Vec<u8> {
 
 pub fn expect(member: &UdpSocket, payload: &[u8]) -> Result<()> {
     let mut buffer = [0; 1 << 16];
-    let length = member.recv(&mut buffer).context("a datagram did not arrive")?;
+    let length = loop {
+        match member.recv(&mut buffer) {
+            // By the end of another test's child.
+            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+            outcome => break outcome.context("a datagram did not arrive")?,
+        }
+    };
     ensure!(buffer[..length] == *payload, "{length} bytes came in place of {}", payload.len());
     Ok(())
 }

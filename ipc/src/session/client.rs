@@ -6,6 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
+use nix::errno::Errno;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, send};
 
 use super::{SOCKET, SessionError, Shared, at};
@@ -70,9 +71,14 @@ impl AsFd for Client {
 #[allow(unsafe_code)]
 fn receive_descriptors(stream: &UnixStream) -> io::Result<(u32, [OwnedFd; 3])> {
     let (mut length, mut space) = ([0; 4], nix::cmsg_space!([RawFd; 3]));
-    let mut data = [IoSliceMut::new(&mut length)];
-    let flags = MsgFlags::MSG_CMSG_CLOEXEC;
-    let message = recvmsg::<()>(stream.as_raw_fd(), &mut data, Some(&mut space), flags)?;
+    let (mut data, flags) = ([IoSliceMut::new(&mut length)], MsgFlags::MSG_CMSG_CLOEXEC);
+    let message = loop {
+        match recvmsg::<()>(stream.as_raw_fd(), &mut data, Some(&mut space), flags) {
+            // The kernel never restarts a receive that has a timeout.
+            Err(Errno::EINTR) => {}
+            outcome => break outcome?,
+        }
+    };
     let mut owned = Vec::new();
     for control in message.cmsgs()? {
         if let ControlMessageOwned::ScmRights(fds) = control {
