@@ -152,7 +152,7 @@ fn every_test_in_the_table_of_faults_exists() -> Result<()> {
     let mut grep = Command::new("grep");
     grep.args(["-rhoE", "--include=*.rs", "--exclude-dir=target", r"fn \w+", ROOT]);
     let functions = String::from_utf8(grep.output()?.stdout)?;
-    let is_sentence = |span: &&String| span.matches('_').count() > 3 && !span.contains(' ');
+    let is_sentence = |span: &&String| span.matches('_').count() > 1 && !span.contains(' ');
     let tests = Vec::from_iter(page.code.iter().filter(is_sentence));
     assert!(tests.len() > 22);
     for test in tests {
