@@ -33,6 +33,12 @@ pub fn is_forbidden(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(QueryError::Forbidden(_)))
 }
 
+/// For how many seconds the data plane has missed the control plane, unless that is only a moment.
+/// One that is missed may be hung, and is then not worth waiting for.
+pub fn absence(description: &Description) -> Option<f64> {
+    description.control_plane_absent.map(|it| it.as_secs_f64()).filter(|seconds| *seconds >= 1.0)
+}
+
 /// The ports that are not vacant.
 pub fn ports(description: &Description) -> impl Iterator<Item = (PortId, &PortDescription)> {
     (0..).map(PortId).zip(&description.ports).filter(|(_, port)| !port.name.is_empty())

@@ -206,5 +206,13 @@ fn a_plane_is_missing(net: &Net) -> Result<()> {
         explains(&router, GROUP, cause, "pith run")?;
         process.stop()?;
     }
+    let (_data, mut control) = (router.spawn("dataplane")?, router.spawn("controlplane")?);
+    explains(&router, GROUP, "no-member", "")?;
+    control.signal(Signal::SIGSTOP)?;
+    let is_missed = || Ok(router.dataplane()?.control_plane_absent >= Some(Duration::from_secs(1)));
+    wait_until("the hung control plane to be missed", is_missed)?;
+    explains(&router, GROUP, "no-control-plane", "has not run for")?;
+    let top = router.node().check(&mut router.command("top -d 200ms"))?;
+    assert!(top.contains("no control plane for") && top.contains("to-h1"), "{top}");
     Ok(())
 }

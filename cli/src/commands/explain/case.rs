@@ -44,6 +44,8 @@ pub struct Case {
 pub struct Traffic {
     /// For how many seconds the group was watched.
     pub watched: f64,
+    /// For how many seconds the control plane has been away or hung.
+    pub unattended: Option<f64>,
     /// What was forwarded meanwhile.
     pub flows: Vec<Flow>,
     /// The group's recent drops, latest first.
@@ -94,6 +96,9 @@ impl Case {
             other => Some(other?),
         };
         case.traffic = client.as_ref().map(|client| case.watch(client, watch)).transpose()?;
+        if case.traffic.as_ref().is_some_and(|traffic| traffic.unattended.is_some()) {
+            return Ok(case);
+        }
         case.facts = match daemon::explain(run_dir, group, source) {
             Err(QueryError::NotRunning(_)) if client.is_none() => {
                 bail!("no router is running in {}: `pith run` starts one", run_dir.display())
@@ -142,7 +147,8 @@ impl Case {
         }
         let ports = planes::ports(&client.description);
         let problems = ports.filter_map(|(_, it)| Some((it.name.clone(), it.problem.clone()?)));
-        Ok(Traffic { problems: problems.collect(), ..traffic })
+        let unattended = planes::absence(&client.description);
+        Ok(Traffic { problems: problems.collect(), unattended, ..traffic })
     }
 
     fn rehearse(&self, client: &Client) -> Option<(String, String)> {

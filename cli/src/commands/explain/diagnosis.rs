@@ -116,10 +116,15 @@ fn planes(case: &Case, found: &mut Findings) {
             "Start it with `pith run` or `pith dataplane`; if it keeps ending, run `pith doctor`.";
         (Cause::NoDataPlane, summary, remedy)
     } else if case.facts.is_none() {
-        let summary = "The control plane is not running, so no join is heard, and what the data \
-                       plane still forwards will expire.";
+        let away = case.traffic.as_ref().and_then(|traffic| traffic.unattended);
+        let how =
+            away.map_or("is not running".into(), |it| format!("has not run for {}", span(it)));
+        let summary = format!(
+            "The control plane {how}, so no join is heard, and what the data plane still forwards \
+             will expire."
+        );
         let remedy = "Start it with `pith run` or `pith controlplane`; its log says why it ended.";
-        (Cause::NoControlPlane, summary.into(), remedy)
+        (Cause::NoControlPlane, summary, remedy)
     } else {
         return;
     };

@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::time::Instant;
 
-use anyhow::Result;
-use pith_controlplane::daemon::{QueryError, Topic, query};
+use anyhow::{Result, anyhow};
+use pith_controlplane::daemon::{Topic, query};
 use pith_controlplane::status::Interface;
 use pith_ipc::PortId;
 use pith_ipc::activity::{self, Dropped, Load, Traffic};
@@ -13,10 +13,11 @@ use pith_ipc::description::Description;
 use strum::IntoEnumIterator;
 
 use crate::planes;
+use crate::terminal::span;
 
 pub struct Sample {
     pub dataplane: Result<Readings>,
-    pub interfaces: Result<Vec<Interface>, QueryError>,
+    pub interfaces: Result<Vec<Interface>>,
 }
 
 /// A data plane's counts. Those of two readings compare only if the process is the same.
@@ -34,7 +35,13 @@ pub struct Readings {
 
 impl Sample {
     pub fn take(run_dir: &Path) -> Self {
-        Self { dataplane: Readings::take(run_dir), interfaces: query(run_dir, Topic::Interfaces) }
+        let dataplane = Readings::take(run_dir);
+        let interfaces =
+            match dataplane.as_ref().ok().and_then(|it| planes::absence(&it.description)) {
+                Some(seconds) => Err(anyhow!("no control plane for {}", span(seconds))),
+                None => query(run_dir, Topic::Interfaces).map_err(Into::into),
+            };
+        Self { dataplane, interfaces }
     }
 
     /// It is an error only if neither plane answers.
