@@ -40,10 +40,10 @@ pub fn check() -> Result<(), Error> {
     Err(Error::Privileges(format!("{} (it needs {needed}, and has {held})", missing.join(", "))))
 }
 
-/// Leaves this thread what it takes to open devices and to register frames. Offload makes maps too.
-pub fn keep_for_manager(offload: bool) -> Result<(), Error> {
+/// Leaves this thread what it takes to open devices and to register frames, and `CAP_BPF` if asked.
+pub fn keep_for_manager(bpf: bool) -> Result<(), Error> {
     let rights = [CAP_NET_ADMIN, CAP_NET_RAW, CAP_IPC_LOCK].into_iter();
-    let kept = rights.chain(offload.then_some(CAP_BPF)).filter_map(granting);
+    let kept = rights.chain(bpf.then_some(CAP_BPF)).filter_map(granting);
     keep_only(&kept.collect()).map_err(Error::doing("give up capabilities"))
 }
 

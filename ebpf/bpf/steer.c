@@ -182,9 +182,7 @@ static __always_inline enum kind classify_frame(const struct xdp_md *ctx, struct
 	return kind == DATA && tagged ? TUNNELLED : kind;
 }
 
-// A jumbo frame may lie in several buffers. Its headers are in the first, which is all that is read.
-SEC("xdp.frags")
-int pith_steer(struct xdp_md *ctx)
+static __always_inline int steer(struct xdp_md *ctx, bool frags)
 {
 	struct iphdr *ip = ip_header(ctx);
 
@@ -214,9 +212,10 @@ int pith_steer(struct xdp_md *ctx)
 	}
 
 	__u32 forwarded = *(volatile __u32 *)&gauge->forwarded;
-	__u32 length = bpf_xdp_get_buff_len(ctx), chunk = gauge->chunk;
+	__u32 first = (void *)(long)ctx->data_end - (void *)(long)ctx->data, chunk = gauge->chunk;
+	__u32 length = frags ? bpf_xdp_get_buff_len(ctx) : first;
 	// A socket without multi-buffer would get only the first buffer, before Linux 6.6.
-	bool single = length <= chunk && length == (void *)(long)ctx->data_end - (void *)(long)ctx->data;
+	bool single = length <= chunk && length == first;
 	bool fits = single || (gauge->longest > chunk && length <= gauge->longest);
 	__u32 weight = single ? 1 : (length + chunk - 1) / chunk;
 	__s32 backlog = gauge->admitted - forwarded, after = backlog + weight;
@@ -260,4 +259,18 @@ int pith_steer(struct xdp_md *ctx)
 	if (detour)
 		detour->last = gauge->admitted;
 	return XDP_REDIRECT;
+}
+
+// A jumbo frame may lie in several buffers. Its headers are in the first, which is all that is read.
+SEC("xdp.frags")
+int pith_steer(struct xdp_md *ctx)
+{
+	return steer(ctx, true);
+}
+
+// For a kernel before 5.18, where every frame is one buffer.
+SEC("xdp")
+int pith_steer_flat(struct xdp_md *ctx)
+{
+	return steer(ctx, false);
 }

@@ -14,8 +14,10 @@ use crate::mapped::Mapped;
 use crate::{Capacity, Error, Gauge, Hook, Offload, program, take};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
-/// The name by which the kernel knows the XDP program.
+/// How the name begins by which the kernel knows the XDP program.
 pub const PROGRAM: &str = "pith_steer";
+/// The one for a kernel that refuses the first, because it knows no frames of several buffers.
+const FLAT_PROGRAM: &str = "pith_steer_flat";
 
 /// The name of anyone's program, if this thread has `CAP_SYS_ADMIN`.
 pub fn program_name(id: u32) -> Option<String> {
@@ -89,6 +91,8 @@ pub enum Verdict {
 /// The loaded program and its maps.
 pub struct Steering {
     pub(crate) object: Ebpf,
+    /// The XDP program that is loaded.
+    name: &'static str,
     pub(crate) vlans: HashMap<MapData, [u32; 2], u32>,
     pub(crate) peers: HashMap<MapData, [u32; 2], Port>,
     pub(crate) conduit: Array<MapData, u32>,
@@ -115,7 +119,9 @@ impl Steering {
             .map_max_entries("meters", offload.map_or(1, |room| room.meters))
             .map_max_entries("detours", offload.map_or(1, |_| slots << DETOUR_BITS))
             .load(OBJECT)?;
-        program::<Xdp>(&mut object, PROGRAM)?.load()?;
+        let mut load =
+            |name| Ok::<_, Error>(program::<Xdp>(&mut object, name)?.load().map(|()| name)?);
+        let name = load(PROGRAM).or_else(|_| load(FLAT_PROGRAM))?;
         for hook in Hook::ALL {
             // A kernel without them still forwards, and `hook` fails.
             let _ = program::<SchedClassifier>(&mut object, hook.name())?.load();
@@ -131,6 +137,7 @@ impl Steering {
             vlans: take(&mut object, "vlans")?,
             peers: take(&mut object, "peers")?,
             conduit: take(&mut object, "conduit")?,
+            name,
             object,
         };
         Ok((steering, offload))
@@ -138,7 +145,7 @@ impl Steering {
 
     /// Attaches the program in the driver, or failing that in the stack. It never replaces another.
     pub fn attach(&mut self, ifindex: u32) -> Result<Attachment, Error> {
-        let program = program::<Xdp>(&mut self.object, PROGRAM)?;
+        let program = program::<Xdp>(&mut self.object, self.name)?;
         let mut attach = |mode| -> Result<XdpLink, Error> {
             let link = program.attach_to_if_index(ifindex, mode)?;
             Ok(program.take_link(link)?)
@@ -208,7 +215,7 @@ impl Steering {
             data_out: Some(&mut output),
             ..TestRunOptions::default()
         };
-        let result = program::<Xdp>(&mut self.object, PROGRAM)?.test_run(options)?;
+        let result = program::<Xdp>(&mut self.object, self.name)?.test_run(options)?;
         output.truncate(result.data_size_out as usize);
         let verdict = match result.return_value {
             2 => Verdict::Pass,
@@ -224,5 +231,20 @@ impl Error {
     pub fn is_occupied(&self) -> bool {
         let code = self.cause().and_then(std::io::Error::raw_os_error);
         matches!(code, Some(libc::EBUSY | libc::EEXIST))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_verifier_takes_the_program_for_older_kernels_too() {
+        if !caps::has_cap(None, caps::CapSet::Effective, caps::Capability::CAP_BPF).unwrap() {
+            assert!(std::env::var_os("CI").is_none(), "it needs root, and CI=true");
+            return eprintln!("SKIPPED: it needs root");
+        }
+        let (mut steering, _) = Steering::load(1, None).unwrap();
+        program::<Xdp>(&mut steering.object, FLAT_PROGRAM).unwrap().load().unwrap();
     }
 }

@@ -81,6 +81,16 @@ impl Ports {
         self.all.iter().filter(rides)
     }
 
+    /// The helpers that are no trunks.
+    pub(super) fn open_underlays(&self) -> impl Iterator<Item = &Port> {
+        self.in_use().filter(|port| port.member.helper && self.vlans_of(port.id).next().is_none())
+    }
+
+    /// For how many more frames must be kept, if there may be `most`.
+    pub(super) fn underlays_to_come(&self, most: usize) -> u32 {
+        most.saturating_sub(self.open_underlays().count()) as u32
+    }
+
     /// Follows the device of a VLAN or a subnet.
     pub(super) fn look_at_logical(&mut self, index: usize) -> Result<(), String> {
         let found = match self.all[index].medium {

@@ -49,12 +49,18 @@ pub struct Demand {
 impl Demand {
     pub fn of(worker: &WorkerSettings, nics: &[&Nic], kernel_chains: bool) -> Self {
         let parts = |nic: &Nic| (nic.mtu + FRAMING).div_ceil(chunk(worker));
-        let chains = kernel_chains && nics.iter().any(|nic| parts(nic) > 1);
+        let fits = |nic: &Nic| parts(nic) <= nic.parts.min(RECEIVED_PARTS);
+        // Where zero-copy is a must, jumbo frames on one NIC may not cost another its socket.
+        let must = worker.zero_copy == ZeroCopy::On;
+        let counted = || nics.iter().filter(|nic| !must || fits(nic));
+        let chains = kernel_chains
+            && counted().any(|nic| parts(nic) > 1)
+            && !(must && counted().any(|nic| nic.parts == 1));
         let obstacle = |nic: &&Nic| {
             let Nic { name, mtu, .. } = nic;
             if nic.parts == 0 {
                 Some(format!("{name} has no zero-copy mode"))
-            } else if parts(nic) > nic.parts.min(RECEIVED_PARTS) {
+            } else if !fits(nic) {
                 let hint = if worker.frame_size < 4096 { " with frame_size = 2048" } else { "" };
                 Some(format!("{name} has no zero-copy mode at an MTU of {mtu}{hint}"))
             } else {
@@ -112,6 +118,17 @@ mod tests {
             assert_eq!(demand.flags(Auto, kernel), flags, "{nics:?}");
             assert_eq!(demand.conflict(flags.0 == Auto, flags.1), None, "{nics:?}");
         }
+    }
+
+    #[test]
+    fn where_zero_copy_is_a_must_a_jumbo_port_does_not_take_it_from_another() {
+        let nic = |mtu, parts| Nic { name: "eth".into(), mtu, queues: 1, parts };
+        let worker =
+            WorkerSettings { frame_size: 4096, zero_copy: ZeroCopy::On, ..WorkerSettings::new(0) };
+        let chains = |nics: &[&Nic]| Demand::of(&worker, nics, true).chains;
+        assert!(chains(&[&nic(9000, 8), &nic(1500, 8), &nic(9000, 1)]));
+        assert!(!chains(&[&nic(9000, 8), &nic(1500, 1)]));
+        assert!(!chains(&[&nic(9000, 1), &nic(1500, 8)]));
     }
 
     #[test]

@@ -70,9 +70,15 @@ impl Budget {
     }
 }
 
-/// The grant of each of `ports` later ports, out of `free` frames, if they are enough.
-pub fn later_grant(worker: &WorkerSettings, free: u32, ports: u32, queues: u32) -> Option<u32> {
-    let fair = free / (ports + worker.frames.map_or(LATECOMERS, |_| 0)).max(1);
+/// The grant of each of `ports` later ports, out of `free` frames, if they are enough. As much is
+/// left for each of the `awaited` ones.
+pub fn later_grant(
+    worker: &WorkerSettings,
+    free: u32,
+    (ports, awaited): (u32, u32),
+    queues: u32,
+) -> Option<u32> {
+    let fair = free / (ports + awaited.max(worker.frames.map_or(LATECOMERS, |_| 0))).max(1);
     Some(wish(worker, queues).min(fair.max(least(queues)))).filter(|each| each * ports <= free)
 }
 
@@ -119,14 +125,15 @@ mod tests {
     #[test]
     fn the_spare_frames_serve_many_ports_at_once_or_one_after_another() {
         let worker = WorkerSettings::new(0);
-        assert_eq!(later_grant(&worker, SPARE_FRAMES, 128, 1), Some(64));
-        assert_eq!(later_grant(&worker, SPARE_FRAMES, 129, 1), None);
+        assert_eq!(later_grant(&worker, SPARE_FRAMES, (128, 0), 1), Some(64));
+        assert_eq!(later_grant(&worker, SPARE_FRAMES, (129, 0), 1), None);
         let mut free = SPARE_FRAMES;
-        let next = || later_grant(&worker, free, 1, 1).inspect(|grant| free -= grant);
+        let next = || later_grant(&worker, free, (1, 0), 1).inspect(|grant| free -= grant);
         let grants: Vec<_> = std::iter::from_fn(next).collect();
         assert_eq!((grants[0], grants.len()), (2048, 16));
 
         let provided = WorkerSettings { frames: Some(1 << 16), ..worker };
-        assert_eq!(later_grant(&provided, 3072, 1, 1), Some(3072));
+        assert_eq!(later_grant(&provided, 3072, (1, 0), 1), Some(3072));
+        assert_eq!(later_grant(&provided, 3072, (1, 2), 1), Some(1024));
     }
 }

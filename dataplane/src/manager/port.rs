@@ -63,6 +63,8 @@ pub struct Port {
     pub member: Member,
     /// Whether it is vacant, and updates that were written for its last holder may yet be read.
     pub retired: bool,
+    /// Whether a reload added it, so that it may not disturb the others to open.
+    pub reloaded: bool,
     pub medium: Medium,
     /// The frames that it may hold of each worker's.
     pub grants: Vec<u32>,
@@ -112,6 +114,7 @@ impl Port {
             id,
             member: Member::default(),
             retired: false,
+            reloaded: false,
             medium: Medium::Wire,
             grants: Vec::new(),
             tap: None,

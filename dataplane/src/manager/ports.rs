@@ -41,6 +41,8 @@ pub struct Ports {
     /// The VLANs, and the peers with whether their subnets speak PIM, as the program was last told.
     pub vlans: Vec<(u32, u16, u32)>,
     pub peers: Vec<(Peer, bool)>,
+    /// The most helpers that are open only as underlays.
+    pub underlays: usize,
 }
 
 impl Ports {
@@ -62,6 +64,7 @@ impl Ports {
             hooking: false,
             vlans: Vec::new(),
             peers: Vec::new(),
+            underlays: 0,
         })
     }
 

@@ -8,10 +8,10 @@ pub use super::budget::Memory;
 pub use super::kernel::device::Channels;
 use super::kernel::device::{self, Devices};
 pub use super::kernel::host::cpus;
-use super::kernel::link;
 pub use super::kernel::link::Program;
 use super::kernel::netdev::Netdev;
 pub use super::kernel::netdev::XdpFeatures;
+use super::kernel::{host, link};
 pub use super::mtu::Finding;
 use super::{budget, mtu, roster};
 use crate::Settings;
@@ -91,13 +91,11 @@ pub struct Kernel {
 
 /// Describes the running kernel. What only a privileged thread can try goes by its version.
 pub fn kernel() -> Kernel {
-    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let mut numbers = release.split(|it: char| !it.is_ascii_digit()).flat_map(str::parse);
-    let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
+    let (release, version) = host::release();
     let tried = xsk::has_multi_buffer();
     let forbidden = matches!(&tried, Err(it) if it.kind() == io::ErrorKind::PermissionDenied);
     Kernel {
-        release: release.trim().into(),
+        release,
         version,
         af_xdp: (!forbidden).then_some(tried.is_ok()),
         offload: Netdev::new().is_ok(),

@@ -35,6 +35,7 @@ impl DataPlane {
             thread.tune(settings)?;
         }
         let old = std::mem::replace(&mut self.settings, new);
+        self.ports.underlays = roster::underlays(&self.settings);
         if old.max_groups != self.settings.max_groups {
             self.resize_tables()?;
         }
@@ -69,18 +70,23 @@ impl DataPlane {
             let (free, added) = (places.len(), difference.added.len());
             return Err(Error::NoRoom(format!("{free} port numbers are free, and {added} needed")));
         }
-        let grants = self.grants(&workers, &difference)?;
+        let grants = self.grants(
+            &workers,
+            &difference,
+            self.ports.underlays_to_come(roster::underlays(new)),
+        )?;
         if let Some(conflict) = self.ports.conflict_with(&wanted).filter(|_| !places.is_empty()) {
             return Err(Error::NoRoom(format!("{conflict}, so every socket would be reopened")));
         }
         Ok(Reload { workers, difference, places, grants })
     }
 
-    /// What each worker can grant to each wire that is added.
+    /// What each worker can grant to each wire that is added, and leave as much for `underlays`.
     pub(super) fn grants(
         &self,
         workers: &[WorkerSettings],
         Difference { removed, added, .. }: &Difference,
+        underlays: u32,
     ) -> Result<Vec<u32>, Error> {
         let wires = added.iter().filter(|member| member.is_wire()).count() as u32;
         let queues = budget::most_queues(added, &self.ports.devices);
@@ -88,7 +94,7 @@ impl DataPlane {
         let grant = |(index, (worker, queues)): (usize, (&WorkerSettings, u32))| {
             let released: u32 = removed.iter().map(|it| self.ports.all[*it].grant(index)).sum();
             let free = self.ports.free_frames(index) + released;
-            plan::later_grant(worker, free, wires, queues).ok_or_else(|| {
+            plan::later_grant(worker, free, (wires, underlays), queues).ok_or_else(|| {
                 let cpu = worker.cpu;
                 Error::NoRoom(format!(
                     "the worker on CPU {cpu} has {free} frames left, too few for {wires} more \
@@ -124,12 +130,14 @@ impl DataPlane {
         // The control plane learns the new numbers when it comes back.
         self.server.disconnect_all();
         for place in recast {
-            self.forget_policy(place);
+            // Its guard stays for as long as the entries that name it: until the resynchronisation.
+            self.ports.notice(PortId(place as u16), false);
             self.ports.all[place].member.helper ^= true;
         }
         removed.into_iter().try_for_each(|place| self.remove_port(place))?;
         for (place, member) in places.iter().zip(added) {
             self.add_port(*place, member, grants)?;
+            self.ports.all[*place].reloaded = true;
         }
         self.derive_media();
         self.ports.look_again();
@@ -152,19 +160,13 @@ impl DataPlane {
     /// Takes a port out of the cache and out of the offload, and only then lets go of its device.
     pub(super) fn remove_port(&mut self, place: usize) -> Result<(), Error> {
         log::info!("{}: removed", self.ports.all[place].member.name);
-        self.forget_policy(place);
-        // Only an entry can be refused.
-        let _ = self.compiler.compile(&Update::Port(PortId(place as u16), None));
-        self.deliver_all()?;
-        self.ports.vacate(place)
-    }
-
-    /// Drops what the control plane has asked of a port that is no longer its own.
-    fn forget_policy(&mut self, place: usize) {
         let port = PortId(place as u16);
         self.ports.notice(port, false);
         // Only an entry can be refused.
-        let _ = self.compiler.compile(&Update::Guard(port, None));
+        let _ = [Update::Port(port, None), Update::Guard(port, None)]
+            .map(|it| self.compiler.compile(&it));
+        self.deliver_all()?;
+        self.ports.vacate(place)
     }
 
     /// Tells each port, and the cache, what carries it now.

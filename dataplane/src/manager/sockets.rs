@@ -73,7 +73,10 @@ impl Ports {
         let mut grant = self.all[index].grant(worker);
         if settings.frames.is_some() {
             // They were set aside for a device with more queues than any had at the start.
-            let wish = plan::wish(&settings, own.len() as u32);
+            let wires = self.in_use().filter(|port| port.member.is_wire()).count() as u32;
+            let fair = frames.saturating_sub(settings.batch)
+                / (wires + self.underlays_to_come(self.underlays));
+            let wish = plan::wish(&settings, own.len() as u32).min(fair);
             grant = grant.max(wish.min(grant + self.free_frames(worker)));
             self.all[index].grants[worker] = grant;
         }
@@ -131,7 +134,8 @@ impl Ports {
             Ok(socket) => {
                 // Recorded even if it will not do, so that closing it waits for the NIC.
                 let socket = self.record(index, worker, queue, SocketMode::ZeroCopy, socket);
-                match self.demand(worker, &self.nics([&self.all[index].member])).obstacle {
+                let demand = self.demand(worker, &self.nics([&self.all[index].member]));
+                match demand.conflict(true, self.workers[worker].umem.is_multi_buffer()) {
                     _ if generic => "it runs generic XDP".into(),
                     Some(obstacle) => obstacle,
                     None => return Ok(socket),
@@ -154,6 +158,11 @@ impl Ports {
             ZeroCopy::On => Setback::Problem(format!(
                 "the driver has no zero-copy mode ({refusal}): set zero_copy = \"auto\""
             )),
+            _ if self.all[index].reloaded && in_zero_copy == Some(true) => {
+                Setback::Problem(format!(
+                    "it cannot share the other ports' zero-copy mode ({refusal}), and needs a restart"
+                ))
+            }
             _ => Setback::NeedsCopy(worker, refusal),
         })
     }

@@ -48,10 +48,12 @@ impl DataPlane {
 
         let workers = start_workers(&budgets, settings.max_entries(), &shared)?;
         let mut ports = Ports::new(workers, steering, devices, &shared.region)?;
+        ports.underlays = roster::underlays(settings);
         let conduit = ports.open_conduit().inspect_err(|error| {
             log::warn!("this machine's own programs cannot use routed multicast: {error}");
         });
-        privileges::keep_for_manager(offloader.is_some())?;
+        // Offload makes maps as it goes, and before Linux 5.19 even writing to one may be privileged.
+        privileges::keep_for_manager(offloader.is_some() || host::release().1 < (5, 19))?;
         stages.end("the workers");
 
         let (handle, requests) = Handle::new()?;

@@ -8,13 +8,22 @@ use crate::frames::Frame;
 use crate::rings::Rings;
 use crate::rings::xsk::Socket;
 
+/// Whether one of the worker's frames is on a socket's rings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Hold {
+    No,
+    Yes,
+    /// It is to be sent, and its packet goes on in the next.
+    Continued,
+}
+
 #[derive(Debug)]
 pub struct Steered {
     socket: Socket,
     gauge: Gauge,
     /// For each of the worker's frames, whether it is on these rings. The kernel returns none when
     /// a socket closes.
-    holds: Box<[bool]>,
+    holds: Box<[Hold]>,
 
     /// What the program has counted for the whole packets received since the last were forwarded.
     received: u32,
@@ -24,18 +33,29 @@ pub struct Steered {
 
 impl Steered {
     pub fn new(socket: Socket, gauge: Gauge, frames: u32) -> Self {
-        let holds = vec![false; frames as usize].into();
+        let holds = vec![Hold::No; frames as usize].into();
         Self { socket, gauge, holds, received: 0, unfinished: 0 }
     }
 
     /// The packets that would be lost with the socket.
     pub fn stranded(&mut self) -> u64 {
-        (self.socket.waiting() + self.socket.unsent()).into()
+        let (mut packets, mut frame) = (0, [Frame::default()]);
+        for _ in 0..self.socket.waiting() {
+            packets += u32::from(self.socket.receive(&mut frame) > 0 && !frame[0].is_continued());
+        }
+        while self.socket.complete(&mut frame) > 0 {
+            self.mark(&frame, |_| Hold::Yes);
+        }
+        let continued = self.holds.iter().filter(|hold| **hold == Hold::Continued).count();
+        (packets + self.socket.unsent().saturating_sub(continued as u32)).into()
     }
 
     /// Closes the socket, and returns the frames that it had.
     pub fn into_frames(self) -> impl Iterator<Item = Frame> {
-        (0..).zip(self.holds).filter(|(_, held)| *held).map(|(index, _)| Frame { index, len: 0 })
+        (0..)
+            .zip(self.holds)
+            .filter(|(_, hold)| *hold != Hold::No)
+            .map(|(index, _)| Frame { index, len: 0 })
     }
 
     /// Counts received frames as the program did, which cannot know how a driver cuts a packet.
@@ -54,10 +74,10 @@ impl Steered {
         }
     }
 
-    fn mark(&mut self, frames: &[Frame], held: bool) -> usize {
+    fn mark(&mut self, frames: &[Frame], hold: impl Fn(&Frame) -> Hold) -> usize {
         for frame in frames {
             if let Some(flag) = self.holds.get_mut(frame.index as usize) {
-                *flag = held;
+                *flag = hold(frame);
             }
         }
         frames.len()
@@ -70,18 +90,21 @@ impl Rings for Steered {
         if count > 0 {
             self.gauge.start();
         }
-        self.mark(&frames[..count], true)
+        self.mark(&frames[..count], |_| Hold::Yes)
     }
 
     fn receive(&mut self, frames: &mut [Frame]) -> usize {
         let count = self.socket.receive(frames);
         self.weigh(&frames[..count]);
-        self.mark(&frames[..count], false)
+        self.mark(&frames[..count], |_| Hold::No)
     }
 
     fn transmit(&mut self, frames: &[Frame]) -> usize {
         let count = self.socket.transmit(frames);
-        self.mark(&frames[..count], true)
+        self.mark(
+            &frames[..count],
+            |it| if it.is_continued() { Hold::Continued } else { Hold::Yes },
+        )
     }
 
     fn kick(&mut self) -> usize {
@@ -90,7 +113,7 @@ impl Rings for Steered {
 
     fn complete(&mut self, frames: &mut [Frame]) -> usize {
         let count = self.socket.complete(frames);
-        self.mark(&frames[..count], false)
+        self.mark(&frames[..count], |_| Hold::No)
     }
 
     fn fd(&self) -> Option<BorrowedFd<'_>> {

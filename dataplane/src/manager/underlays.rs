@@ -7,7 +7,7 @@ use pith_ipc::Peer;
 
 use super::DataPlane;
 use super::kernel::link::device_name;
-use super::roster::{self, Difference, Kind, Member};
+use super::roster::{Difference, Kind, Member};
 use crate::Error;
 
 impl DataPlane {
@@ -19,15 +19,14 @@ impl DataPlane {
         };
         let mut peers: Vec<_> = self.compiler.links().vxlan_peers().filter_map(on_subnet).collect();
         peers.sort_unstable_by_key(|(peer, _)| (peer.vni, peer.remote));
-        if peers == self.ports.peers {
-            return Ok(());
+        if peers != self.ports.peers {
+            let role = |(it, _): &(Peer, _)| (it.vni, it.remote, self.ports.role(it.port.index()));
+            let roles: Vec<_> = peers.iter().map(role).collect();
+            if let Err(error) = self.ports.steering.set_peers(roles.into_iter()) {
+                log::error!("cannot steer {} VXLAN peers: {error}", peers.len());
+            }
+            self.ports.peers = peers;
         }
-        let role = |(it, _): &(Peer, _)| (it.vni, it.remote, self.ports.role(it.port.index()));
-        let roles: Vec<_> = peers.iter().map(role).collect();
-        if let Err(error) = self.ports.steering.set_peers(roles.into_iter()) {
-            log::error!("cannot steer {} VXLAN peers: {error}", peers.len());
-        }
-        self.ports.peers = peers;
         let wanted = self.underlays(|_| true);
         wanted.iter().try_for_each(|name| self.adopt(name, &wanted))
     }
@@ -58,18 +57,18 @@ impl DataPlane {
         if self.ports.in_use().any(|port| port.member.name == name) {
             return Ok(());
         }
-        let helpers = self.ports.in_use().filter(|port| port.member.helper);
-        let open: Vec<_> =
-            helpers.filter(|it| self.ports.vlans_of(it.id).next().is_none()).collect();
+        let open: Vec<_> = self.ports.open_underlays().collect();
         let idle = open.iter().filter(|port| !wanted.contains(&port.member.name));
-        let excess = (open.len() + 1).saturating_sub(roster::underlays(&self.settings));
+        let excess = (open.len() + 1).saturating_sub(self.ports.underlays);
         let removed: Vec<_> = idle.map(|port| port.id.index()).take(excess).collect();
         let difference =
             Difference { removed, recast: Vec::new(), added: vec![Member::helper(name)] };
 
         let workers: Vec<_> = self.ports.workers.iter().map(|it| it.settings.clone()).collect();
         let place = self.vacancies().next().filter(|_| difference.removed.len() == excess);
-        let Some((place, grants)) = place.zip(self.grants(&workers, &difference).ok()) else {
+        let others = self.ports.underlays_to_come(self.ports.underlays).saturating_sub(1);
+        let Some((place, grants)) = place.zip(self.grants(&workers, &difference, others).ok())
+        else {
             log::error!(
                 "{name} leads to a VXLAN peer, as do too many others: make it an [[interface]]"
             );

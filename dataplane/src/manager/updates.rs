@@ -28,8 +28,12 @@ impl DataPlane {
         let read = (0..UPDATES_PER_ROUND).take_while(|_| self.read_update()).count();
         let delivered = self.deliver_changes();
         self.compiler.collect_garbage();
-        if read < UPDATES_PER_ROUND && !self.server.has_dismissed() {
-            // Every update that was written for an earlier numbering has been read.
+        if read < UPDATES_PER_ROUND
+            && self.server.has_control_plane()
+            && !self.server.has_dismissed()
+        {
+            // Every update that was written for an earlier numbering has been read, and a control
+            // plane is there to take the frames that were queued under it.
             self.ports.all.iter_mut().for_each(|port| port.retired = false);
         }
         (!delivered || read == UPDATES_PER_ROUND).then_some(Duration::ZERO)

@@ -88,3 +88,16 @@ fn a_jumbo_control_frame_reaches_the_control_plane_whole() -> Result<()> {
     star.hosts[0].tap()?.send(&report)?;
     wait_until("the report", || Ok(ring.receive()?.is_some_and(|(_, it)| *it == report[14..])))
 }
+
+#[test]
+fn what_is_lost_with_a_port_is_counted_in_packets() -> Result<()> {
+    let Some(mut star) = Star::new(&[wire(9000); 3])? else { return Ok(()) };
+    let plane = star.start()?;
+    star.ports[2].set("down")?;
+    star.deliver(0, &[1], &[8972, 18, 4000])?;
+    plane.wait_for_count(2, Counter::TxPackets, 3)?;
+    star.settings.interfaces.pop();
+    plane.handle.reconfigure(star.settings.clone())?;
+    plane.wait_for_count(2, Counter::PortDown, 3)?;
+    plane.wait_for_every_frame()
+}

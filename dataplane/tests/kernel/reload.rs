@@ -23,7 +23,8 @@ fn use_links(star: &Star, plane: &mut Plane, links: &[usize]) -> Result<()> {
     plane.handle.reconfigure(Settings { interfaces, ..star.settings.clone() })?;
     plane.reconnect()?;
     assert!(plane.client.beat());
-    plane.settle()
+    // A queue that has just been given up is busy for a moment.
+    plane.wait_until_open().and(plane.settle())
 }
 
 fn ports_come_and_go(offload: bool) -> Result<()> {

@@ -5,12 +5,14 @@ use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use pith_bench::lab::{Interface, Node, Wire, wait_until};
+use pith_dataplane::WorkerSettings;
 use pith_ipc::channel::FrameReceiver;
 use pith_ipc::counters::Counter;
 use pith_ipc::{Adjacency, Entry, Key, LinkId, Mac, Peer, PortId, Senders, Update, VXLAN_OVERHEAD};
 
 use crate::rig::{
-    GROUP, Plane, Star, UDP_PORT, deliver, describe, expect, held, ifindex, undisturbed, unicast,
+    GROUP, Plane, Star, UDP_PORT, cpu, deliver, describe, expect, held, ifindex, undisturbed,
+    unicast,
 };
 
 const LAN: u16 = 0;
@@ -51,6 +53,9 @@ impl Cloud {
         peers.iter().chain([&own]).try_for_each(|end| end.set(&mtu))?;
         star.settings.interfaces = vec![star.ports[0].name.clone(), own.name.clone()];
         star.settings.subnets = vec![PortId(SUBNET)];
+        // The least that `check` allows, which under PIM must do for the underlays too.
+        let frames = pim.then_some(6208);
+        star.settings.workers = vec![WorkerSettings { frames, ..WorkerSettings::new(cpu()) }];
         let mut plane = Plane::start(&star.router, &star.settings)?;
         plane.announce_as(LAN, &star.ports[0], pim)?;
         plane.announce_as(SUBNET, &own, pim)?;

@@ -18,6 +18,13 @@ pub fn raise_limits() {
     }
 }
 
+/// The kernel's release, and the first two numbers of that.
+pub fn release() -> (String, (u32, u32)) {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let mut numbers = release.split(|it: char| !it.is_ascii_digit()).flat_map(str::parse);
+    (release.trim().into(), (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)))
+}
+
 /// The CPUs that this process may use.
 pub fn cpus() -> Vec<usize> {
     core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()

@@ -22,7 +22,7 @@ pub struct Program {
 impl Program {
     /// Whether it is known to be pith's.
     pub fn is_ours(&self) -> bool {
-        self.name.as_deref() == Some(pith_ebpf::PROGRAM)
+        self.name.as_ref().is_some_and(|name| name.starts_with(pith_ebpf::PROGRAM))
     }
 }
 
