@@ -50,7 +50,7 @@ pub fn run(file: &ConfigFile) -> Result<()> {
     files.push((&supervisor.program, AccessFlags::X_OK));
     privileges::confine_supervisor(&process.config, &files)?;
     // It only keeps the configuration, for the planes that it may have to start.
-    process.take_reloads(|_, _| Ok(()))?;
+    process.take_reloads(|_, _, _| Ok(()))?;
     let outcome = supervisor.start().and_then(|()| {
         if supervisor.has_started {
             info!("running on {}", process.config.dataplane.interfaces.join(", "));

@@ -73,14 +73,17 @@ fn the_run_directory_is_closed_to_others(net: &Net) -> Result<()> {
     let (dir, bait) = (router.run_dir().to_owned(), net.dir().join("bait"));
     fs::create_dir(&dir)?;
     set_mode(&dir, 0o1777)?;
-    assert_refused(&node, &mut router.command("run"), &["is shared with other users"])?;
+    router.start()?;
+    assert!(router.stop()?.success() && router.log().contains("is shared"));
+    fs::remove_file(dir.join("router.lock"))?;
+    symlink(&bait, dir.join("router.lock"))?;
+    lchown(dir.join("router.lock"), Some(NOBODY), None)?;
+    assert_refused(&node, &mut router.command("run"), &["router.lock is another user's"])?;
     set_mode(&dir, 0o777)?;
     chown(&dir, Some(NOBODY), None)?;
     assert_refused(&node, &mut router.command("dataplane"), &["belongs to user 65534", "chown"])?;
 
     chown(&dir, Some(0), None)?;
-    symlink(&bait, dir.join("router.lock"))?;
-    lchown(dir.join("router.lock"), Some(NOBODY), None)?;
     router.start()?;
     router.wait_to_be_dr("to-h1")?;
     assert!(fs::metadata(&dir)?.mode() & 0o777 == 0o755 && !bait.exists());

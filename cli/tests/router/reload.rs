@@ -20,6 +20,14 @@ scenarios! {
     a_core_is_added_and_moved: v2;
     an_rp_is_added_and_moved: v2;
     peers_and_subnets_come_and_go: v2;
+    what_others_have_taken_keeps_no_successor_down: v2;
+}
+
+fn subnet(name: &str, vni: u8) -> String {
+    format!(
+        "[[lis]]\nname = '{name}'\nprotocol = 'cbt'\naddress = '172.20.{vni}.1/24'\nvni = {vni}
+         local = '192.0.2.1'\npeers = '192.0.2.2'"
+    )
 }
 
 /// Runs `steps` while h1 streams to h2.
@@ -97,20 +105,19 @@ fn a_refused_file_changes_nothing(net: &Net) -> Result<()> {
     let config = config.without("to-h3");
     let mut router = config.clone().start()?;
     let _taken = node.run(|| Ok(TcpListener::bind("127.0.0.1:9707")?))?;
-    let subnet = "[[lis]]\nname = 'lo'\nprotocol = 'cbt'\naddress = '10.9.0.1/24'\nvni = 7
-                  local = '192.0.2.1'\npeers = '192.0.2.2'";
     beside_a_flow(&h1, &h2, || {
         for (toml, words) in [
             ("cbt.timers.holdtime = 3", "cbt.timers.holdtime: expected a duration with its unit"),
             ("cbt.version = 3", "a restart is needed to change cbt.version"),
             ("dataplane.offload = true", "offload"),
             ("run_dir = 'elsewhere'", "if run_dir was changed, that needs a restart"),
-            // The control plane refuses these, when the others have already agreed.
+            // Only the control plane can tell.
             ("metrics.listen = '127.0.0.1:9707'", "metrics.listen"),
-            (subnet, "lo: a device of that name exists"),
+            ("metrics.listen = '127.0.0.1:80'", "a port below 1024 needs a restart"),
+            (&subnet("lo", 7), "lo: a device of that name exists"),
         ] {
-            let refusal = reload(config.clone().interface("to-h3", "").toml(toml));
-            let said = format!("{:#}", refusal.err().context(toml)?);
+            let refusal = reload(config.clone().without("to-h2").interface("to-h3", "").toml(toml));
+            let said = format!("{:#}", refusal.err().context(words)?);
             assert!(said.contains("exit status: 1") && said.contains(words), "{said}");
         }
         assert_eq!(reload(config.clone())?, "nothing has changed\n");
@@ -123,6 +130,30 @@ fn a_refused_file_changes_nothing(net: &Net) -> Result<()> {
         fs::remove_file(router.config())?;
         router.process()?.signal(Signal::SIGHUP)?;
         router.process()?.wait_for_log("cannot be read")
+    })
+}
+
+fn what_others_have_taken_keeps_no_successor_down(net: &Net) -> Result<()> {
+    let Star { node, hosts: [h1, h2, _], config } = Star::new(net)?;
+    let config = config.toml("metrics.listen = '127.0.0.1:9707'");
+    let mut router = config.clone().start()?;
+    node.ip("link add name theirs type vxlan id 7 dstport 4789")?;
+    let config = config.toml(&subnet("blocked", 7)).toml(&subnet("free", 8));
+    let supervisor = router.process()?.pid();
+    beside_a_flow(&h1, &h2, || {
+        reload(config.clone())?;
+        router.wait_for_row("subnets", json!({ "name": "free", "state": "up" }))?;
+        signal_process(supervisor, Signal::SIGSTOP)?;
+        signal(&router, "controlplane", Signal::SIGKILL)?;
+        let bind = || node.run(|| Ok(TcpListener::bind("127.0.0.1:9707")?));
+        let taken = wait_for("the metrics port", || bind().map(Some))?;
+        signal_process(supervisor, Signal::SIGCONT)?;
+        router.wait_to_be_dr("to-h1")?;
+        reload(config.clone().toml("limits.groups = 9"))?;
+        drop(taken);
+        reload(config.toml("limits.groups = 9"))?;
+        ensure!(bind().is_err(), "the metrics are not back");
+        Ok(())
     })
 }
 

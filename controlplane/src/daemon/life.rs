@@ -78,13 +78,14 @@ impl Daemon {
             self.tally.count(Event::JournalRecovered);
             Ok::<_, Error>((setup, values))
         };
+        self.is_successor |= recovered.is_some();
         let inherited = recovered.map(inherit).transpose()?;
         let (setup, values) = inherited.unwrap_or_else(|| (self.configured.clone(), Vec::new()));
         self.open_sockets(&setup)?;
         self.router = new_router(&setup);
         self.router.recover(values);
         journal.renumber(Numbering::of(&setup.settings));
-        let kernel = Kernel::follow(&setup.settings, self.mailbox.clone());
+        let kernel = Kernel::follow(&setup.settings, self.mailbox.clone(), !self.is_successor);
         self.kernel = Some(kernel.map_err(failed_to("subscribe to netlink"))?);
         (self.journal, self.settings) = (Some(journal), setup.settings);
         Ok(())

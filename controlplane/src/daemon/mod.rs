@@ -92,6 +92,8 @@ struct Daemon {
     /// Until then there is no state to give a data plane, which keeps forwarding by what it has,
     /// and packets wait where they are.
     knows_network: bool,
+    /// Whether traffic depends on this process already, so that it must do without what it can.
+    is_successor: bool,
     tally: Tally<Event>,
     /// The longest that timers and BFD have had to wait.
     longest_turn: Duration,
@@ -127,6 +129,7 @@ impl Daemon {
             kernel: None,
             journal: None,
             knows_network: false,
+            is_successor: false,
             tally: Tally::default(),
             longest_turn: Duration::ZERO,
             resume: Time::ZERO,

@@ -62,6 +62,11 @@ impl ControlPlane {
         Ok(Self { daemon: Daemon::new(setup, stop)?, lock })
     }
 
+    /// Says that it replaces one that has died. A subnet that cannot be set up then only waits.
+    pub fn succeed(&mut self) {
+        self.daemon.is_successor = true;
+    }
+
     /// The means to reconfigure it from another thread.
     pub fn handle(&self) -> Handle {
         Handle(self.daemon.mailbox.clone())
@@ -88,9 +93,14 @@ impl ControlPlane {
 pub struct Handle(Mailbox);
 
 impl Handle {
+    /// Refuses, changing nothing, settings that are sure to fail on this machine.
+    pub fn check(&self, settings: &Settings) -> Result<(), Error> {
+        kernel::check(settings)
+    }
+
     /// Applies what differs, and waits until that is done. After an error nothing has changed.
     pub fn reconfigure(&self, setup: Setup) -> Result<(), Error> {
-        kernel::check(&setup.settings)?;
+        self.check(&setup.settings)?;
         let (reply, outcome) = mpsc::channel();
         self.0.send(Mail::Reconfigure(Box::new(setup), reply));
         outcome.recv().unwrap_or(Err(Error::Stopping))

@@ -1,29 +1,30 @@
 //! `pith dataplane` and `pith controlplane`: one plane, until SIGTERM or SIGINT.
 
+mod metrics;
 mod part;
 pub mod privileges;
 pub mod process;
 mod run_dir;
 
-use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::panic::resume_unwind;
 use std::path::PathBuf;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use nix::sys::signal::Signal::{SIGINT, SIGTERM};
 use nix::sys::signalfd::SignalFd;
 use pith_controlplane::daemon::{ControlPlane, Setup};
 use pith_dataplane::DataPlane;
 use sd_notify::NotifyState;
 
+use self::metrics::Metrics;
 pub use self::part::Part;
 use self::process::{Process, notify};
 use super::ConfigFile;
+use super::reload::socket::Step;
 use crate::config::Config;
-use crate::metrics::Exporter;
 use crate::signals;
 
 /// Between the looks at a plane that is starting.
@@ -35,7 +36,7 @@ pub struct Arguments {
     #[command(flatten)]
     file: ConfigFile,
     /// The process of `pith run`, with which this one is to end
-    #[arg(long, hide = true, value_name = "PID", requires = "run_dir")]
+    #[arg(long, hide = true, value_name = "PID")]
     supervisor: Option<u32>,
     /// Where that process is asked for the configuration
     #[arg(long, hide = true, value_name = "DIR")]
@@ -50,9 +51,12 @@ pub fn dataplane(arguments: &Arguments) -> Result<()> {
     let (stop, process) = prepare(Part::Data, arguments)?;
     let plane = DataPlane::start(&process.config.dataplane)?;
     let handle = plane.handle();
-    let apply = move |old: &Config, new: &Config| match old.dataplane == new.dataplane {
-        true => Ok(()),
-        false => Ok(handle.reconfigure(new.dataplane.clone())?),
+    let apply = move |step, old: &Config, new: &Config| {
+        // It is the first that can fail, so it has nothing to check beforehand.
+        if step == Step::Apply && old.dataplane != new.dataplane {
+            handle.reconfigure(new.dataplane.clone())?;
+        }
+        Ok(())
     };
     // The threads inherit from the one that starts them, and need nothing.
     let powerless = || {
@@ -66,26 +70,36 @@ pub fn dataplane(arguments: &Arguments) -> Result<()> {
 /// Runs the control plane.
 pub fn controlplane(arguments: &Arguments) -> Result<()> {
     let (stop, process) = prepare(Part::Control, arguments)?;
-    let plane = ControlPlane::start(setup(&process.config), stop.as_fd())?;
+    let mut plane = ControlPlane::start(setup(&process.config), stop.as_fd())?;
     privileges::confine_control_plane(&process.config, &process.files())?;
-    let mut metrics = Metrics { run_dir: process.run_dir().into(), open: None };
-    match metrics.listen(process.config.metrics) {
-        Err(error) if arguments.again => log::error!("{error:#}"),
-        outcome => outcome?,
+    let mut metrics = Metrics::new(process.run_dir());
+    if arguments.again {
+        plane.succeed();
+        metrics.resume(process.config.metrics);
+    } else {
+        metrics.listen(process.config.metrics)?;
     }
     let handle = plane.handle();
-    process.take_reloads(move |old, new| {
-        let applied =
-            metrics.listen(new.metrics).and_then(|()| Ok(handle.reconfigure(setup(new))?));
-        applied
-            .inspect_err(|_| metrics.listen(old.metrics).unwrap_or_else(|it| log::error!("{it:#}")))
+    process.take_reloads(move |step, old: &Config, new: &Config| {
+        let moves = new.metrics != old.metrics;
+        if step == Step::Check {
+            new.metrics.filter(|_| moves).map(|address| metrics.check(address)).transpose()?;
+            return Ok(handle.check(&new.controlplane)?);
+        }
+        let mut apply = || {
+            moves.then(|| metrics.listen(new.metrics)).transpose()?;
+            Ok((new != old).then(|| handle.reconfigure(setup(new))).transpose().map(drop)?)
+        };
+        let outcome: Result<()> = apply();
+        metrics.resume(if outcome.is_ok() { new.metrics } else { old.metrics });
+        outcome
     })?;
     serve(Part::Control, &process, || Ok(plane.serve()?))
 }
 
 fn prepare(part: Part, arguments: &Arguments) -> Result<(SignalFd, Process)> {
-    let file = &arguments.file.path;
-    let Some((parent, run_dir)) = arguments.supervisor.zip(arguments.run_dir.as_deref()) else {
+    let (file, run_dir) = (&arguments.file.path, arguments.run_dir.as_deref());
+    let Some(parent) = arguments.supervisor else {
         let process = Process::alone(part, file)?;
         return Ok((signals::descriptor(&[SIGTERM, SIGINT])?, process));
     };
@@ -118,22 +132,4 @@ fn setup(config: &Config) -> Setup {
     let mut setup = Setup::new(config.controlplane.clone());
     (setup.policy, setup.descriptions) = (config.policy.clone(), config.descriptions.clone());
     setup
-}
-
-/// The Prometheus listener, if there is one.
-struct Metrics {
-    run_dir: PathBuf,
-    open: Option<(SocketAddr, Exporter)>,
-}
-
-impl Metrics {
-    /// Opens, moves or closes it. The old one goes first, since the two may overlap.
-    fn listen(&mut self, address: Option<SocketAddr>) -> Result<()> {
-        self.open.take_if(|(open, _)| Some(*open) != address);
-        if let (Some(address), None) = (address, &self.open) {
-            let exporter = Exporter::start(address, &self.run_dir).context("metrics.listen")?;
-            self.open = Some((address, exporter));
-        }
-        Ok(())
-    }
 }

@@ -3,6 +3,7 @@
 //! They belong to a thread, and new threads inherit them. So a process confines its main thread
 //! before it starts another; the log's, which is older, keeps nothing.
 
+use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -42,6 +43,12 @@ pub fn confine_supervisor(config: &Config, files: &Files<'_>) -> Result<()> {
         keep.insert(CAP_SYS_ADMIN);
     }
     confine(&keep, &keep, &effective)
+}
+
+/// Whether this thread has the right to listen on an address.
+pub fn may_bind(address: SocketAddr) -> bool {
+    address.port() >= UNPRIVILEGED_PORTS
+        || caps::has_cap(None, CapSet::Effective, CAP_NET_BIND_SERVICE).unwrap_or(true)
 }
 
 fn of_control_plane(config: &Config) -> CapsHashSet {

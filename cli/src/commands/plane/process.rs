@@ -1,6 +1,7 @@
 //! What the three processes of a router have in common: their place in `run_dir`, their
 //! configuration and its reloads, their log, and their word to systemd.
 
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::thread;
@@ -14,7 +15,7 @@ use sd_notify::NotifyState;
 
 use super::privileges::Files;
 use super::{Part, run_dir};
-use crate::commands::reload::{self, socket, socket::Socket};
+use crate::commands::reload::{self, socket, socket::Reload, socket::Socket};
 use crate::config::{Config, Snapshot};
 use crate::logging;
 
@@ -44,10 +45,17 @@ impl Process {
         Ok(Self { config, snapshot, file: file.into(), supervisor: None, socket, _log })
     }
 
-    /// Starts with the configuration that its parent runs, whatever has become of the file.
-    pub fn supervised(part: Part, file: &Path, parent: u32, run_dir: &Path) -> Result<Self> {
+    /// Starts with the configuration that its parent runs, whatever has become of the file. A
+    /// parent that names no `run_dir` is of a release that cannot be asked.
+    pub fn supervised(
+        part: Part,
+        file: &Path,
+        parent: u32,
+        run_dir: Option<&Path>,
+    ) -> Result<Self> {
         prctl::set_pdeathsig(SIGTERM).context("cannot follow the supervisor")?;
         ensure!(std::os::unix::process::parent_id() == parent, "the supervisor has gone");
+        let Some(run_dir) = run_dir else { return Self::alone(part, file) };
         // In this order, a reload reaches it by one way or the other.
         let socket = claim(part, run_dir)?;
         let snapshot = socket::running(run_dir, Part::Supervisor)?;
@@ -72,10 +80,7 @@ impl Process {
     }
 
     /// Starts the threads that take reloads and SIGHUP, so the caller should be confined by now.
-    pub fn take_reloads(
-        &self,
-        apply: impl FnMut(&Config, &Config) -> Result<()> + Send + 'static,
-    ) -> Result<()> {
+    pub fn take_reloads(&self, apply: impl Reload) -> Result<()> {
         let (file, run_dir) = (self.file.clone(), self.run_dir().to_owned());
         let supervisor = self.supervisor;
         let listen = move || {
@@ -110,7 +115,13 @@ fn detach_log() -> Result<logging::Detached> {
 }
 
 fn claim(part: Part, dir: &Path) -> Result<Socket> {
-    run_dir::secure(dir).and_then(|()| Ok(Socket::bind(dir, part)?)).map_err(|error| {
+    let claim = || -> Result<Socket> {
+        run_dir::secure(dir)?;
+        let socket = Socket::bind(dir, part)?;
+        let lock = File::options().append(true).create(true).open(dir.join(reload::LOCK));
+        lock.with_context(|| format!("cannot use {}", dir.display())).map(|_| socket)
+    };
+    claim().map_err(|error| {
         let cause = match error.downcast_ref() {
             Some(pith_ipc::session::SessionError::Path { cause, .. }) => Some(cause),
             _ => error.downcast_ref::<io::Error>(),

@@ -1,19 +1,20 @@
-//! The rule for `run_dir`: nobody but the router's user may put anything in it. Whoever could would
+//! The rule for `run_dir`: nobody but the router's user should be able to put anything in it. Whoever could would
 //! be able to pose as a plane, or to have a privileged process follow a link.
 
 use std::fs::{self, DirBuilder, Permissions};
-use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use log::warn;
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::Uid;
 
 const OTHERS_WRITE: u32 = 0o022;
 const STICKY: u32 = 0o1000;
-/// The endings of the names that a router trusts.
-const OURS: [&str; 3] = ["lock", "sock", "cmd"];
+/// The names that a router trusts are made of these. The journal is checked as it is opened.
+const STEMS: [&str; 4] = ["router", "dataplane", "controlplane", "reload"];
+const ENDINGS: [&str; 4] = ["lock", "sock", "cmd", "cmd.lock"];
 
 /// Makes the directory or closes it to others, and has all that this process creates be private.
 pub fn secure(run_dir: &Path) -> Result<()> {
@@ -30,28 +31,31 @@ pub fn secure(run_dir: &Path) -> Result<()> {
         "run_dir {dir} belongs to user {owner}, who could take the router over: run \
          `chown {us} {dir}`, or name a directory that does not exist yet"
     );
-    if mode & OTHERS_WRITE != 0 {
-        ensure!(
-            mode & STICKY == 0,
-            "run_dir {dir} is shared with other users: name a directory of the router's own, such \
-             as {}",
-            run_dir.join("pith").display()
-        );
-        close(run_dir, mode, us)
-            .with_context(|| format!("other users can write to run_dir {dir}"))?;
-        log::warn!("other users could write to run_dir {dir}; now they cannot");
+    if mode & OTHERS_WRITE == 0 {
+        return Ok(());
     }
+    if mode & STICKY != 0 {
+        // It is not ours to close, but nobody can replace what we have put there.
+        if let Some(path) = planted(run_dir, us).next() {
+            bail!("{} is another user's: name a run_dir that is not shared", path.display());
+        }
+        warn!(
+            "run_dir {dir} is shared: other users could keep the router from starting, or pose as a plane that is away"
+        );
+        return Ok(());
+    }
+    fs::set_permissions(run_dir, Permissions::from_mode(mode & !OTHERS_WRITE))
+        .and_then(|()| planted(run_dir, us).try_for_each(fs::remove_file))
+        .with_context(|| format!("other users can write to run_dir {dir}"))?;
+    warn!("other users could write to run_dir {dir}; now they cannot");
     Ok(())
 }
 
-fn close(run_dir: &Path, mode: u32, us: Uid) -> io::Result<()> {
-    fs::set_permissions(run_dir, Permissions::from_mode(mode & !OTHERS_WRITE))?;
-    for entry in fs::read_dir(run_dir)? {
-        let (path, about) = entry.and_then(|entry| Ok((entry.path(), entry.metadata()?)))?;
-        let is_trusted = path.extension().is_some_and(|end| OURS.iter().any(|ours| end == *ours));
-        if is_trusted && about.uid() != us.as_raw() {
-            fs::remove_file(path)?;
-        }
-    }
-    Ok(())
+/// Other users' files and links under the names that a router trusts.
+fn planted(run_dir: &Path, us: Uid) -> impl Iterator<Item = PathBuf> {
+    let names = STEMS.iter().flat_map(|stem| ENDINGS.map(|ending| format!("{stem}.{ending}")));
+    let is_theirs = move |path: &PathBuf| {
+        fs::symlink_metadata(path).is_ok_and(|about| about.uid() != us.as_raw())
+    };
+    names.map(|name| run_dir.join(name)).filter(is_theirs)
 }

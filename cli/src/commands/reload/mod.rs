@@ -1,8 +1,8 @@
 //! `pith reload`, and what SIGHUP does.
 //!
 //! Each of a router's processes holds the configuration that it runs, and takes another through its
-//! [`socket`]. Whoever reloads reads the files once and offers them to each process in turn. If one
-//! refuses, those before it are given back what they had. The supervisor comes first, so a plane
+//! [`socket`]. Whoever reloads reads the files once, has every process check them, and then each apply
+//! them. If one fails even so, those before it are given back what they had. The supervisor comes first, so a plane
 //! that it starts meanwhile has the new files either way; the control plane comes last, so that it
 //! uses no port that the data plane lacks.
 
@@ -18,11 +18,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use nix::sys::signal::Signal::{SIGHUP, SIGINT, SIGTERM};
 
+use self::socket::Step;
 use super::ConfigFile;
 use super::plane::Part;
 use crate::config::{Config, Snapshot};
 use crate::signals;
 
+/// The router makes it, since one that root made would be closed to a router of another user.
+pub const LOCK: &str = "reload.lock";
 const NOTHING_CHANGED: &str = "nothing has changed";
 const LOCK_POLL: Duration = Duration::from_millis(20);
 
@@ -59,9 +62,13 @@ pub fn on_hangup(file: &Path, run_dir: &Path) {
 /// Has every running process apply `new`, or none. Returns what to tell the operator.
 fn offer(run_dir: &Path, new: &Snapshot) -> Result<Vec<String>> {
     let _lock = take_turn(run_dir)?;
+    for part in Part::ALL {
+        let checked = socket::give(run_dir, part, Step::Check, new);
+        checked.map_err(|error| anyhow!("{error:#}; {NOTHING_CHANGED}"))?;
+    }
     let mut replaced: Vec<(Part, Snapshot)> = Vec::new();
     for part in Part::ALL {
-        match socket::apply(run_dir, part, new) {
+        match socket::give(run_dir, part, Step::Apply, new) {
             Ok(old) => replaced.extend(old.map(|old| (part, old))),
             Err(error) => match take_back(run_dir, &replaced, part) {
                 Ok(()) => bail!("{error:#}; {NOTHING_CHANGED}"),
@@ -84,18 +91,17 @@ fn take_back(run_dir: &Path, replaced: &[(Part, Snapshot)], refuser: Part) -> Re
     Part::ALL.into_iter().filter(|part| *part != refuser).try_for_each(|part| {
         // A plane that was away may have been started with the new files.
         let old = old(part).or(old(Part::Supervisor));
-        old.map_or(Ok(()), |old| socket::apply(run_dir, part, old).map(drop))
+        old.map_or(Ok(()), |old| socket::give(run_dir, part, Step::Apply, old).map(drop))
     })
 }
 
-/// Waits for any other reload to end. The lock is on the directory, since a file that root made
-/// would be closed to a router that runs as another user.
+/// Waits for any other reload to end.
 fn take_turn(run_dir: &Path) -> Result<File> {
-    let dir = File::open(run_dir).map_err(|error| complaint(run_dir, error))?;
+    let lock = File::open(run_dir.join(LOCK)).map_err(|error| complaint(run_dir, error))?;
     let deadline = Instant::now() + socket::PATIENCE;
     loop {
-        match dir.try_lock() {
-            Ok(()) => return Ok(dir),
+        match lock.try_lock() {
+            Ok(()) => return Ok(lock),
             Err(TryLockError::WouldBlock) if Instant::now() < deadline => thread::sleep(LOCK_POLL),
             Err(TryLockError::WouldBlock) => bail!("another reload has not finished"),
             Err(TryLockError::Error(error)) => return Err(complaint(run_dir, error)),

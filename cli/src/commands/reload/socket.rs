@@ -1,7 +1,7 @@
 //! The socket by which one of a router's processes is told, or asked for, its configuration.
 //!
-//! A client sends one line of JSON: a [`Snapshot`] to apply, or `null`. The answer is the snapshot
-//! that was running until then, or why it still is.
+//! A client sends a [`Request`] as one line of JSON. The answer is the snapshot that was running
+//! until then, or why the request is refused.
 
 use std::fs;
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -13,8 +13,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use pith_controlplane::daemon::{self, Caller, Listener};
 use pith_ipc::session::{Lock, SessionError};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use crate::commands::plane::Part;
 use crate::config::{Config, Snapshot};
@@ -27,17 +27,36 @@ const MAX_MESSAGE_BYTES: u64 = 128 << 20;
 
 type Answer = Result<Snapshot, String>;
 
-/// Has a process apply `new`, and returns what it ran before. `None` if it is not running.
-pub fn apply(run_dir: &Path, part: Part, new: &Snapshot) -> Result<Option<Snapshot>> {
-    ask(run_dir, part, Some(new))
+#[derive(Serialize, Deserialize)]
+enum Request {
+    Running,
+    Reload(Step, Snapshot),
+}
+
+/// How far a process is to go with a new configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Step {
+    /// Refuse it if it is sure to fail, and change nothing.
+    Check,
+    Apply,
+}
+
+/// What a process does at each step, given the old and the new configuration.
+pub trait Reload: FnMut(Step, &Config, &Config) -> Result<()> + Send + 'static {}
+
+impl<F: FnMut(Step, &Config, &Config) -> Result<()> + Send + 'static> Reload for F {}
+
+/// Gives a process `new`, and returns what it ran before. `None` if it is not running.
+pub fn give(run_dir: &Path, part: Part, step: Step, new: &Snapshot) -> Result<Option<Snapshot>> {
+    ask(run_dir, part, &Request::Reload(step, new.clone()))
 }
 
 /// What a process runs.
 pub fn running(run_dir: &Path, part: Part) -> Result<Snapshot> {
-    ask(run_dir, part, None)?.with_context(|| format!("the {part} has gone"))
+    ask(run_dir, part, &Request::Running)?.with_context(|| format!("the {part} has gone"))
 }
 
-fn ask(run_dir: &Path, part: Part, request: Option<&Snapshot>) -> Result<Option<Snapshot>> {
+fn ask(run_dir: &Path, part: Part, request: &Request) -> Result<Option<Snapshot>> {
     use io::ErrorKind::{ConnectionRefused, NotFound, PermissionDenied, TimedOut, WouldBlock};
     let stream = match UnixStream::connect(run_dir.join(name(part))) {
         Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => return Ok(None),
@@ -48,7 +67,7 @@ fn ask(run_dir: &Path, part: Part, request: Option<&Snapshot>) -> Result<Option<
     };
     stream.set_write_timeout(Some(PATIENCE))?;
     stream.set_read_timeout(Some(PATIENCE))?;
-    let answer = send(&stream, &request).and_then(|()| receive::<Answer>(&stream));
+    let answer = send(&stream, request).and_then(|()| receive::<Answer>(&stream));
     let answer = answer.map_err(|it| if it.kind() == WouldBlock { TimedOut.into() } else { it });
     answer
         .with_context(|| format!("the {part} did not answer"))?
@@ -97,13 +116,13 @@ impl Socket {
         Ok(Self { socket, listener: OnceLock::new(), path, _lock: lock })
     }
 
-    /// Starts to answer. `apply` is given the old and the new configuration, if they differ.
+    /// Starts to answer.
     pub fn serve(
         &self,
         (snapshot, config): (Snapshot, Config),
-        apply: impl FnMut(&Config, &Config) -> Result<()> + Send + 'static,
+        reload: impl Reload,
     ) -> io::Result<()> {
-        let running = Mutex::new(Running { snapshot, config, apply: Box::new(apply) });
+        let running = Mutex::new(Running { snapshot, config, reload: Box::new(reload) });
         let socket = self.socket.try_clone()?;
         let listener = Listener::start("pith-reload", socket, move |it| answer(it, &running))?;
         self.listener.get_or_init(|| listener);
@@ -118,16 +137,14 @@ impl Drop for Socket {
     }
 }
 
-type Apply = Box<dyn FnMut(&Config, &Config) -> Result<()> + Send>;
-
 struct Running {
     snapshot: Snapshot,
     config: Config,
-    apply: Apply,
+    reload: Box<dyn Reload>,
 }
 
 impl Running {
-    fn replace(&mut self, snapshot: Snapshot) -> Result<Snapshot> {
+    fn take(&mut self, step: Step, snapshot: Snapshot) -> Result<Snapshot> {
         let (old, new) = (&self.config, Config::parse(&snapshot)?);
         let mut keys = daemon::needs_restart(&old.controlplane, &new.controlplane);
         keys.extend(old.dataplane.needs_restart(&new.dataplane));
@@ -136,26 +153,32 @@ impl Running {
         if !keys.is_empty() {
             bail!("a restart is needed to change {}", keys.join(", "));
         }
-        if new != *old {
-            (self.apply)(old, &new)?;
-            logging::set_level(new.log_level);
+        (self.reload)(step, old, &new)?;
+        if step == Step::Check {
+            return Ok(self.snapshot.clone());
         }
+        logging::set_level(new.log_level);
         self.config = new;
         Ok(std::mem::replace(&mut self.snapshot, snapshot))
     }
 }
 
 fn answer(mut client: &Caller, running: &Mutex<Running>) -> io::Result<()> {
-    let request: Option<Snapshot> = receive(client)?;
+    let request = receive(client)?;
     let mut running = running.lock().unwrap_or_else(PoisonError::into_inner);
-    let answer: Answer = match request {
-        None => Ok(running.snapshot.clone()),
-        Some(new) => {
-            // This fails if the client has given up, and told the operator that nothing changed.
+    // A client that has given up has told the operator that nothing changed. To write finds it out.
+    let answer = match request {
+        Request::Running => Ok(running.snapshot.clone()),
+        Request::Reload(step, new) => {
             client.write_all(b" ")?;
-            running.replace(new).map_err(|error| format!("{error:#}"))
+            match (running.take(step, new), client.write_all(b" ")) {
+                (Ok(old), Err(_)) => running.take(step, old).inspect_err(|error| {
+                    log::error!("a reload that took too long cannot be undone: {error:#}");
+                }),
+                (outcome, _) => outcome,
+            }
         }
     };
     drop(running);
-    send(client, &answer)
+    send(client, &answer.map_err(|error| format!("{error:#}")))
 }

@@ -56,13 +56,13 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    /// Starts to send [`Mail::Changes`].
-    pub fn follow(settings: &Settings, mailbox: Mailbox) -> io::Result<Self> {
+    /// Starts to send [`Mail::Changes`]. If `strict`, a subnet that cannot be set up is fatal.
+    pub fn follow(settings: &Settings, mailbox: Mailbox, strict: bool) -> io::Result<Self> {
         let ((requests, receiver), bell) = (mpsc::channel(), Bell::new()?);
         let mut watcher = Watcher::new(settings, mailbox.clone())?;
         let heard = bell.clone();
         let thread = thread::Builder::new().name("pith-netlink".into()).spawn(move || {
-            if let Err(error) = watcher.run(&receiver, &heard) {
+            if let Err(error) = watcher.run(&receiver, &heard, strict) {
                 mailbox.send(Mail::Failed(error));
             }
             watcher

@@ -90,9 +90,10 @@ impl Subnets {
         self.ways.values().flatten().map(|way| (way.ifindex, way.next_hop)).collect()
     }
 
-    /// Makes, adopts or mends every device.
+    /// Makes, adopts or mends every device that it can, and returns the first failure.
     pub fn mend(&self, mirror: &Mirror, netlink: &mut Netlink) -> io::Result<()> {
-        self.devices.iter().try_for_each(|it| self.mend_one(it, mirror, netlink).map_err(of(it)))
+        let mend = |it| self.mend_one(it, mirror, netlink).map_err(of(it));
+        Vec::from_iter(self.devices.iter().map(mend)).into_iter().collect()
     }
 
     fn mend_one(&self, device: &Vxlan, mirror: &Mirror, netlink: &mut Netlink) -> io::Result<()> {

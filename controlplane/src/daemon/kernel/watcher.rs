@@ -87,11 +87,21 @@ impl Watcher {
         })
     }
 
-    /// Runs until the other end of `requests` is dropped.
-    pub fn run(&mut self, requests: &Receiver<Request>, bell: &Bell) -> Result<(), Error> {
+    /// Runs until the other end of `requests` is dropped. If it is `strict`, a subnet that cannot
+    /// be set up at once ends it; otherwise that is logged and tried again.
+    pub fn run(
+        &mut self,
+        requests: &Receiver<Request>,
+        bell: &Bell,
+        strict: bool,
+    ) -> Result<(), Error> {
         self.dump().map_err(failed_to("follow netlink"))?;
-        let mended = self.subnets.mend(&self.mirror, &mut self.requests);
-        mended.map_err(failed_to("set up a subnet"))?;
+        if strict {
+            let mended = self.subnets.mend(&self.mirror, &mut self.requests);
+            mended.map_err(failed_to("set up a subnet"))?;
+        } else {
+            self.subnets.maintain(&self.mirror, &mut self.requests);
+        }
         self.follow(requests, bell).map_err(failed_to("follow netlink"))
     }
 
