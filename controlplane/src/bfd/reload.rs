@@ -14,7 +14,8 @@ use crate::settings::Settings;
 const FAREWELL_TIME: Duration = Duration::from_secs(5);
 
 impl Bfd {
-    /// Applies what differs. Where BFD is new, the neighbours have yet to be [watched](Self::watch).
+    /// Applies what differs. Where BFD is new, the neighbours have yet to be
+    /// [watched](Self::watch).
     pub(crate) fn reconfigure(&mut self, now: Time, settings: &Settings, policy: &Policy) {
         for (port, interface) in (0..).map(PortId).zip(&settings.interfaces) {
             self.links.entry(port).or_default().configure(interface.bfd, policy.port(port));

@@ -34,7 +34,8 @@ pub struct Rules {
     pub capacity: usize,
     max_groups: usize,
     max_sources: usize,
-    /// Groups, sources and what others have `taken` must together leave the other ports some of the cache.
+    /// Groups, sources and what others have `taken` must together leave the other ports some of the
+    /// cache.
     max_entries: usize,
 }
 
@@ -60,7 +61,8 @@ impl Rules {
             name: interface.name.clone(),
             settings: settings.igmp,
             version: interface.igmp.version,
-            // CBT elects no DR on a logical subnet, so its hosts are served as on a port of their own.
+            // CBT elects no DR on a logical subnet, so its hosts are served as on a port of their
+            // own.
             protocol: match interface.protocol {
                 Routing::Cbt if interface.lis.is_some() => Routing::None,
                 protocol => protocol,

@@ -42,7 +42,8 @@ pub enum Counter {
     Malformed,
     /// Messages dropped: the checksum was wrong.
     BadChecksum,
-    /// Messages dropped: another version, message type or address encoding, or bootstrap while that is off.
+    /// Messages dropped: another version, message type or address encoding, or bootstrap while that
+    /// is off.
     Unsupported,
     /// Group sets passed over: for a range, a link-local group or bidirectional PIM.
     UnsupportedGroup,
@@ -70,7 +71,8 @@ pub enum Counter {
     PrunesOmitted,
     /// Signals of a source on the CBT side to which the route does not lead that way.
     InsideSourceNotRouted,
-    /// States refused because the routers on the interface have named all the sources that they may.
+    /// States refused because the routers on the interface have named all the sources that they
+    /// may.
     TooManySources,
     /// Joins refused by the interface's `join` list or scope boundary.
     JoinRefused,
@@ -80,7 +82,8 @@ pub enum Counter {
     SenderRefused,
     /// Registers dropped because their sender is not among the allowed encapsulators.
     EncapsulatorRefused,
-    /// Register-Stops dropped because they come from neither the group's RP nor an allowed encapsulator.
+    /// Register-Stops dropped because they come from neither the group's RP nor an allowed
+    /// encapsulator.
     StopNotFromRp,
 }
 

@@ -1,7 +1,8 @@
 //! What PIM writes in the [journal](crate::journal), and how it carries on from there.
 //!
 //! A successor keeps its predecessor's generation IDs, so its neighbours see no restart. It says
-//! Hello, repeats its joins and the Asserts that it had won, and then holds an `audit` on each port.
+//! Hello, repeats its joins and the Asserts that it had won, and then holds an `audit` on each
+//! port.
 
 use std::hash::{DefaultHasher, Hasher};
 use std::net::Ipv4Addr;

@@ -190,7 +190,8 @@ impl View<'_> {
     }
 
     /// Whether a datagram on RPF_interface(S) would set the SPTbit (4.2.2). The last condition is
-    /// ours: where both trees come by one port the RFC waits for an Assert, which need never happen,
+    /// ours: where both trees come by one port the RFC waits for an Assert, which need never
+    /// happen,
     /// and meanwhile starves those who asked for the source alone.
     pub fn awaits_spt(self) -> bool {
         let (route, neighbor) = (self.own.route, self.rpf_neighbor());

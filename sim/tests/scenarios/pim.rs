@@ -1,4 +1,5 @@
-//! The random scenarios with PIM and border routers, proof that their checks can fail, and restarts.
+//! The random scenarios with PIM and border routers, proof that their checks can fail, and
+//! restarts.
 
 use pith_controlplane::settings::Core;
 use pith_controlplane::{Packet, Protocol, bfd};
