@@ -122,7 +122,7 @@ impl Region {
         &self.file
     }
 
-    /// The number of configured ports.
+    /// The number of places for ports, some of which may be vacant.
     pub fn ports(&self) -> usize {
         self.ports
     }

@@ -7,7 +7,8 @@
 //!   them. In zero-copy mode it completes nothing until it has been kicked again.
 //! - In copy mode only a kick sends, a few frames at a time, and some are refused.
 //!
-//! Its side of [`Rings`] wakes it exactly when a socket's does. The caller decides when it works.
+//! It is woken by the calls of [`Rings`] in which a socket wakes its driver. So it shows that a worker
+//! makes those calls, and not that a socket does its part. The caller decides when it works.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;

@@ -3,6 +3,7 @@
 //! Each stage takes the whole batch, so its loop stays tight and its cache misses overlap. The last
 //! works on runs: neighbours with the same verdict, reached once. Order is kept throughout.
 
+use pith_ipc::trace::Outcome;
 use pith_ipc::{Mac, PortId};
 
 use super::Worker;
@@ -127,8 +128,7 @@ impl<R: Rings> Worker<R> {
             next = run.end;
             if let Err(why) = self.table.links().admit(port, packet::split(addresses[run.start]).1)
             {
-                self.egress.lose_all(port, why, &frames[run.clone()]);
-                self.egress.pool.release(&frames[run]);
+                self.egress.discard(port, why, &frames[run]);
                 continue;
             }
             if kept < run.start {
@@ -156,11 +156,11 @@ impl<R: Rings> Worker<R> {
         let verdict = self.table.judge(rules[start], ingress, source, group);
         self.reporter.report(&verdict, (port, ingress), (source, group), length);
         match verdict.outputs {
-            Ok(outputs) => self.egress.replicate(run, outputs, port.into(), self.table.links()),
-            Err(reason) => {
-                self.egress.lose_all(port, reason, run);
-                self.egress.pool.release(run);
+            Ok(outputs) => {
+                self.egress.ledger.recorder.concluded(Outcome::Forwarded, length);
+                self.egress.replicate(run, outputs, port.into(), self.table.links());
             }
+            Err(reason) => self.egress.discard(port, reason, run),
         }
         length
     }

@@ -8,6 +8,7 @@
 use std::mem;
 
 use pith_ipc::counters::Counter;
+use pith_ipc::trace::Outcome;
 use pith_ipc::{Guard, LinkId, PortId};
 
 use super::LONGEST_FRAME;
@@ -212,8 +213,15 @@ impl<R: Rings> Egress<R> {
         self.scratch = scratch;
     }
 
+    /// Drops a run that arrived on `port`.
+    pub fn discard(&mut self, port: PortId, reason: Counter, run: &[Frame]) {
+        self.ledger.recorder.concluded(Outcome::Dropped(reason), run.len());
+        self.lose_all(port, reason, run);
+        self.pool.release(run);
+    }
+
     /// Accounts for the loss of a run, or of one copy of it.
-    pub fn lose_all(&mut self, port: PortId, reason: Counter, run: &[Frame]) {
+    fn lose_all(&mut self, port: PortId, reason: Counter, run: &[Frame]) {
         self.ledger.lose_all(port, reason, run, &mut self.pool.frames);
     }
 

@@ -20,7 +20,7 @@ use crate::packet::{self, Flow};
 pub struct Ledger {
     pub counters: Counters,
     pub tracing: Tracing,
-    recorder: Recorder,
+    pub recorder: Recorder,
     sampler: Sampler,
 }
 

@@ -60,7 +60,7 @@ const CHANGES_PER_STEP: usize = 256;
 pub struct Parts {
     /// Its place among the workers, and their number.
     pub rank: (usize, usize),
-    /// The number of configured ports.
+    /// The number of places for ports.
     pub ports: usize,
     /// The most frames that it takes from a ring at once.
     pub batch: usize,
@@ -133,9 +133,10 @@ impl<R: Rings> Worker<R> {
         self.egress.ports[port.index()].close()
     }
 
-    /// Sets a port's counters to zero, so that its number can be used again.
+    /// Forgets a port's counts, drops and groups, so that its number can be used again.
     pub fn reset_counters(&mut self, port: PortId) {
         self.egress.ledger.counters.reset(port);
+        self.egress.ledger.recorder.forget(port);
     }
 
     /// Sets the most frames that it takes from a ring at once.
@@ -227,6 +228,7 @@ impl<R: Rings> Worker<R> {
             count = self.forward_singly((port, place), count);
         } else {
             self.egress.ledger.arrived(port, (packets, bytes));
+            self.egress.ledger.recorder.took(packets);
             match self.table.links().media().is_trunk(port) {
                 true => self.forward_trunk(port, count),
                 false => self.forward_batch(port, count),

@@ -29,7 +29,7 @@ const EAGER_FLUSH: usize = 32;
 pub struct Opening<R> {
     /// The rings of the queues that it owns. It sends on the first.
     pub queues: Vec<R>,
-    /// If it owns none, a worker that does.
+    /// If none of them can send, a worker with one that can.
     pub owner: Option<Arc<Mailbox>>,
     /// The frames to keep on offer to each queue.
     pub rx_share: usize,
@@ -254,7 +254,8 @@ impl<R: Rings> Port<R> {
     /// Sends what is staged, frees what has been sent, and says whether frames are still out.
     pub fn flush(&mut self, pool: &mut Pool, ledger: &mut Ledger) -> bool {
         let (id, staged) = (self.id, &self.stage[..std::mem::take(&mut self.staged)]);
-        let Some(Queue { rings, .. }) = self.queues.first_mut() else {
+        let own = self.queues.first_mut().filter(|_| self.owner.is_none());
+        let Some(Queue { rings, .. }) = own else {
             let (handed, reason) = match &self.owner {
                 Some(to) => (to.send_parcels(id, staged, &mut pool.frames), Counter::HandOffFull),
                 None => (0, Counter::PortDown),

@@ -44,6 +44,7 @@ impl<R: Rings> Worker<R> {
                 }
             }
             self.egress.ledger.arrived(queue.0, (1, length));
+            self.egress.ledger.recorder.took(1);
             let kept = length.min(buffer.len());
             self.traced(queue.0, false, &mut buffer[..kept], |worker, frame| match fault {
                 Some(reason) => worker.discard(queue.0, frame, reason),
@@ -96,6 +97,7 @@ impl<R: Rings> Worker<R> {
         let taken = Arc::clone(&self.mailbox).take_parcels(|errand, port, frame| match errand {
             Errand::Send => self.egress.relay(port, frame),
             Errand::Receive => {
+                self.egress.ledger.recorder.took(1);
                 self.traced(port, false, frame, |worker, frame| worker.arrive(port, None, frame));
             }
             Errand::Originate => self.traced(port, true, frame, |worker, frame| {
@@ -122,6 +124,7 @@ impl<R: Rings> Worker<R> {
     }
 
     fn conclude(&mut self, port: PortId, outcome: Outcome) {
+        self.egress.ledger.recorder.concluded(outcome, 1);
         let record = &mut self.egress.ledger.tracing.record;
         (record.port, record.outcome) = (port, outcome);
     }
@@ -134,6 +137,7 @@ impl<R: Rings> Worker<R> {
     /// Forwards what a program on this machine has sent. On a LAN it is one more host there.
     fn originate(&mut self, port: PortId, frame: &mut [u8]) -> Result<(), Counter> {
         self.egress.ledger.count(port, Counter::Originated, 1);
+        self.egress.ledger.recorder.took(1);
         let datagram = self.admit(port, frame)?;
         let ingress = match self.table.links().media().medium(port) {
             Medium::Subnet => Ingress::Host { port },

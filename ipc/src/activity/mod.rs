@@ -13,10 +13,12 @@ use std::time::{Duration, Instant};
 use self::tallies::{Subject, Tallies, Tally};
 use crate::counters::Counter;
 use crate::memory::Words;
+use crate::trace::Outcome;
 use crate::{PortId, Region, clock};
 
-/// A cache line, with the time of the worker's last report and its busy time until then.
+/// A cache line: the time of the worker's last report, its busy time until then, and its balance.
 const LOAD_WORDS: usize = 8;
+const BALANCE: usize = 2;
 
 /// One worker's block of the shared memory.
 #[derive(Clone, Debug)]
@@ -59,6 +61,37 @@ impl Recorder {
         self.block.load[1].store(busy.as_micros() as u64, Relaxed);
     }
 
+    /// Forgets all about a port, so that its number can be used again.
+    pub fn forget(&self, port: PortId) {
+        self.block.drops.forget(port);
+        self.block.groups.forget(port);
+    }
+
+    /// Notes in the [`Balance`] that the worker has taken some packets.
+    #[inline]
+    pub fn took(&self, packets: usize) {
+        self.book(0, packets);
+    }
+
+    /// Notes there what has become of some.
+    #[inline]
+    pub fn concluded(&self, outcome: Outcome, packets: usize) {
+        let place = match outcome {
+            Outcome::Forwarded => 1,
+            Outcome::Control => 2,
+            Outcome::Held => 3,
+            Outcome::Dropped(_) => 4,
+        };
+        self.book(place, packets);
+    }
+
+    #[inline]
+    fn book(&self, place: usize, packets: usize) {
+        if let Some(word) = self.block.load.get(BALANCE + place) {
+            word.store(word.load(Relaxed).wrapping_add(packets as u64), Relaxed);
+        }
+    }
+
     /// Notes that packets from a source to a group were dropped.
     pub fn dropped(
         &self,
@@ -75,6 +108,38 @@ impl Recorder {
     pub fn sampled(&self, group: Ipv4Addr, port: PortId, packets: u64, bytes: u64) {
         let subject = Subject { group, source: Ipv4Addr::UNSPECIFIED, port, reason: 0 };
         self.block.groups.add(subject, Tally { packets, bytes, last: self.now });
+    }
+}
+
+/// The packets that the workers have taken, and the [`Outcome`] of each. Copies are not in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Balance {
+    /// From their queues and from the kernel.
+    pub taken: u64,
+    /// Given to the outputs of an entry.
+    pub forwarded: u64,
+    /// Given to the control plane.
+    pub control: u64,
+    /// Kept for reassembly, whatever came of that.
+    pub held: u64,
+    /// Dropped whole.
+    pub dropped: u64,
+}
+
+impl Balance {
+    /// That of all the workers together.
+    pub fn read(region: &Region) -> Self {
+        let [taken, forwarded, control, held, dropped] = std::array::from_fn(|place| {
+            let words = region.activity.iter().map(|block| &block.load[BALANCE + place]);
+            words.fold(0, |sum: u64, word| sum.wrapping_add(word.load(Relaxed)))
+        });
+        Self { taken, forwarded, control, held, dropped }
+    }
+
+    /// Whether every packet has had one outcome. That holds whenever the workers are at rest.
+    pub fn is_even(&self) -> bool {
+        let outcomes = [self.forwarded, self.control, self.held, self.dropped];
+        outcomes.into_iter().fold(0, u64::wrapping_add) == self.taken
     }
 }
 

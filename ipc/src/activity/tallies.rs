@@ -81,6 +81,12 @@ impl Tallies {
         stamp.store(more.last << LABEL_BITS | label, Release);
     }
 
+    /// Empties the slots of a port's subjects. Only the table's one writer may.
+    pub fn forget(&self, port: PortId) {
+        let own = self.slots().iter().filter(|[stamp, ..]| stamp.load(Relaxed) as u16 == port.0);
+        own.flatten().for_each(|word| word.store(0, Release));
+    }
+
     /// Every subject that is not changing hands just now.
     pub fn all(&self) -> impl Iterator<Item = (Subject, Tally)> {
         self.slots().iter().filter_map(|[stamp, addresses, packets, bytes]| {

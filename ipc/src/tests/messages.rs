@@ -81,7 +81,12 @@ fn memory_full_of_junk_is_read_to_an_end() {
         assert_eq!(Traffic::read(region).since(&earlier), []);
         assert_eq!(Load::all(region)[0].since(Load::all(region)[0]), None);
 
-        Feed::all(region)[0].refresh();
+        let mut feed = Feed::all(region).remove(0);
+        feed.refresh();
+        let answered = std::iter::from_fn(|| {
+            feed.question().map(|(asker, ..)| feed.send(asker, &trace::Record::default(), None))
+        });
+        assert!(answered.take(5).count() < 5);
         let mut tracer = trace::Tracer::arm(&shared, trace::Filter::default()).unwrap();
         assert_eq!((tracer.poll(), tracer.lost()), (Ok(None), 0));
     }

@@ -48,6 +48,8 @@ impl Request {
         let (group, source, snap) = (prefix(group)?, prefix(source)?, (rest >> 32) as u16);
         let port = (rest as u32).checked_sub(1).map(|port| PortId(port as u16));
         let (rehearsal, drops_only) = (rest >> 49 != 0, rest >> 48 & 1 != 0);
+        // A rehearsal is answered once, whatever the memory says.
+        let count = if rehearsal { 1 } else { count };
         Some(Self { filter: Filter { group, source, port, drops_only, count, snap }, rehearsal })
     }
 }

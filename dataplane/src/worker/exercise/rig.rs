@@ -8,6 +8,7 @@ use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use pith_ipc::activity::Balance;
 use pith_ipc::counters::Counter;
 use pith_ipc::session::Shared;
 use pith_ipc::{Port, PortId, Update};
@@ -143,6 +144,10 @@ impl Rig {
         require(rested, "the worker never came to rest")?;
         require(self.worker.idle_frames() == FRAMES, "a frame has leaked")?;
         require(self.sent.iter().flatten().all(|it| is_sound(it)), "a malformed frame was sent")?;
+        require(
+            Balance::read(&self.shared.region).is_even(),
+            "a packet has had no outcome, or two",
+        )?;
         let handed = self.count(HANDED.index(), Counter::HandedOff);
         require(handed == self.sent[HANDED.index()].len(), "handed_off is wrong")?;
         (0..MANNERS.len()).try_for_each(|wire| {

@@ -39,6 +39,12 @@ fn drops_are_known_by_flow_port_and_reason_even_amid_a_flood() {
         (2, Counter::PortDown, GROUP, 2, 2084),
     ];
     assert_eq!((ours, all.len()), (expected.to_vec(), 4096));
+    let balance = activity::Balance::read(&router.inner.shared.region);
+    assert_eq!((balance.taken, balance.forwarded, balance.dropped), (30_006, 2, 30_004));
+
+    router.inner.worker.reset_counters(PortId(0));
+    let region = &router.inner.shared.region;
+    assert_eq!((activity::drops(region).len(), Traffic::read(region).total(GROUP)), (2, (0, 0)));
 }
 
 #[test]

@@ -5,6 +5,7 @@ use pith_ipc::channel::FrameReceiver;
 
 use super::*;
 use crate::cache::Medium;
+use crate::rings::memory::MemoryRings;
 
 fn all_forwarded(frames: &[Vec<u8>], port: u16) -> Vec<Vec<u8>> {
     frames.iter().map(|frame| forwarded(frame, port)).collect()
@@ -134,6 +135,18 @@ fn a_worker_with_no_queue_on_a_port_hands_its_copies_to_one_that_has() {
     let counts = [Counter::HandedOff, Counter::HandOffFull].map(|counter| router.count(1, counter));
     assert_eq!(counts, [50 + 2048, 2500 - 2048]);
     while owner.inner.worker.step() > 0 {}
+}
+
+#[test]
+fn a_worker_whose_queue_only_receives_hands_its_copies_over_too() {
+    let (mut router, mut owner) = (Router::new(2), Router::new(2));
+    router.hand_over(1, &owner);
+    router.inner.worker.close(PortId(1));
+    let (queues, to) = (vec![MemoryRings::new(8)], Some(owner.inner.mailbox.clone()));
+    router.inner.worker.open(PortId(1), Opening { queues, owner: to, rx_share: 8, tx_share: 8 });
+    assert_eq!(router.pass(&[datagram(1)]).len(), 0);
+    owner.step();
+    assert_eq!(owner.sent(1), [forwarded(&datagram(1), 1)]);
 }
 
 #[test]
