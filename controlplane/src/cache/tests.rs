@@ -1,3 +1,5 @@
+use pith_ipc::Update;
+
 use super::*;
 
 fn key(number: u8) -> Key {

@@ -12,7 +12,7 @@ use pith_ipc::PortId;
 use serde::{Deserialize, Serialize};
 
 use super::cores::CoreMap;
-use super::ports::Heard;
+use super::neighbors::Heard;
 use super::scope::Groups;
 use super::tree::{Child, Origin, Purpose, Standing, Tree, Uplink, Wish};
 use super::{Cbt, Context, Event, NOWHERE};

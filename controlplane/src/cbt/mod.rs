@@ -3,7 +3,7 @@
 //! One body of code runs both. Version 2 is the case in which every state is (*,G) and nothing is
 //! pruned; the rest of the difference is in `wire` and in the keepalive.
 //!
-//! The handlers (`join`, `quit`, `flush`, `echo`) record facts in a `tree`. `settle` then works
+//! The handlers (`join`, `ack`, `quit`, `flush`, `echo`) record facts in a `tree`. `settle` then works
 //! out what follows from them, and is the one place where branches are made and broken. It keeps
 //! three invariants, which together rule out loops:
 //!
@@ -12,6 +12,7 @@
 //! 2. States whose groups overlap share one parent.
 //! 3. A LAN has one upstream router for such states, which its DR chooses (`lan`).
 
+mod ack;
 mod admission;
 mod border;
 mod children;
@@ -29,6 +30,7 @@ mod lan;
 mod lineage;
 mod load;
 mod memory;
+mod neighbors;
 mod outbox;
 mod ports;
 mod probe;
