@@ -9,6 +9,7 @@ pub mod bootstrap;
 mod border;
 mod cache;
 pub mod cbt;
+mod cores;
 pub mod daemon;
 #[cfg(test)]
 mod fixtures;
@@ -21,6 +22,7 @@ pub mod pim;
 pub mod policy;
 mod reader;
 mod router;
+pub mod scope;
 pub mod settings;
 pub mod status;
 mod tally;

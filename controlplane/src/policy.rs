@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use pith_ipc::{Allowed, Guard, PortId};
 
+use crate::settings::lis::MAX_PEERS;
+
 /// The policy of a whole router.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
@@ -85,7 +87,7 @@ impl Limits {
     pub const DEFAULT: Self = Self {
         groups: None,
         sources: None,
-        neighbors: crate::lis::MAX_PEERS,
+        neighbors: MAX_PEERS,
         pending_joins: None,
         // More than twice what a pith router ever sends on one link.
         messages_per_second: 100_000,

@@ -9,7 +9,6 @@ mod link;
 mod memory;
 mod reload;
 mod session;
-mod settings;
 #[cfg(test)]
 mod tests;
 pub mod wire;
@@ -24,12 +23,12 @@ pub use self::counter::Counter;
 use self::link::{Link, Peer};
 pub(crate) use self::memory::{Memory, Subject};
 use self::session::Session;
-pub use self::settings::Settings;
 use self::wire::Control;
 pub use self::wire::State;
 use crate::journal::Changed;
 use crate::network::{Device, Neighbor};
 use crate::policy::Policy;
+pub use crate::settings::bfd::Settings;
 use crate::{Packet, Protocol, Tally, Time, Timers};
 
 /// How long a session that is neither up nor failed lasts without being watched or heard from.

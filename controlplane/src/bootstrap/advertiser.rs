@@ -6,9 +6,9 @@ use ipnet::Ipv4Net;
 
 use super::Settings;
 use super::cores::CoreSet;
-use super::settings::Timing;
 use super::wire::{Advertisement, Core};
 use crate::Time;
+use crate::settings::bootstrap::Timing;
 
 /// How often an urgent advertisement is sent.
 const BURST: u8 = 3;

@@ -4,9 +4,9 @@
 
 use std::time::Duration;
 
-use super::settings::Timing;
 use super::wire::Weight;
 use crate::Time;
+use crate::settings::bootstrap::Timing;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {

@@ -18,7 +18,6 @@ mod office;
 mod reception;
 mod reload;
 mod report;
-mod settings;
 #[cfg(test)]
 mod tests;
 pub mod wire;
@@ -37,11 +36,11 @@ use self::learned::Learned;
 pub(crate) use self::memory::{Memory, Subject};
 use self::office::Office;
 pub use self::report::{Candidate, Event, Transmit};
-pub use self::settings::Settings;
-use self::settings::Timing;
 use self::wire::{Advertisement, Fragment, Range, Weight};
 use crate::journal::Changed;
 use crate::network::{Neighbor, Network};
+pub use crate::settings::bootstrap::Settings;
+use crate::settings::bootstrap::Timing;
 use crate::{Tally, Time};
 
 /// The fragment tag of primings, and of nothing else that we originate. CBT's header has no

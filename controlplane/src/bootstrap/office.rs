@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use ipnet::Ipv4Net;
 
 use super::cores::CoreSet;
-use super::settings::Timing;
 use super::wire::Range;
 use crate::Time;
+use crate::settings::bootstrap::Timing;
 
 #[derive(Debug)]
 pub struct Office {

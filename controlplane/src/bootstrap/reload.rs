@@ -1,9 +1,9 @@
 //! New settings for a router that already takes part.
 
-use super::settings::Timing;
 use super::{Bootstrap, Settings};
 use crate::Time;
 use crate::network::Network;
+use crate::settings::bootstrap::Timing;
 
 impl Bootstrap {
     /// Applies what differs. The cores in use stay until a bootstrap message lists others.

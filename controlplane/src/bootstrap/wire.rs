@@ -6,9 +6,7 @@ use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 use crate::reader::{Reader, Truncated, is_unicast};
-
-/// All of multicast.
-pub const ALL_GROUPS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 4);
+pub use crate::scope::ALL_GROUPS;
 
 /// The address family and encoding type that open every encoded address.
 const NATIVE_IPV4: [u8; 2] = [1, 0];

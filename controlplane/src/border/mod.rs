@@ -33,27 +33,11 @@ use self::election::Election;
 pub(crate) use self::memory::{Memory, Subject};
 use self::wire::{Message, Rank};
 use crate::cbt::wire::ALL_CBT_ROUTERS;
-use crate::cbt::{Context, CoreMap};
 use crate::journal::Changed;
-use crate::network::Neighbor;
+use crate::network::{Context, Neighbor};
 use crate::policy::Policy;
 use crate::settings::{Settings, Version};
 use crate::{Packet, Protocol, Tally, Time, status};
-
-/// The groups that cross at this router.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Crossing {
-    /// CBT's mapping from groups to cores.
-    pub map: CoreMap,
-    /// The cores for which we are the designated border router.
-    pub cores: BTreeSet<Ipv4Addr>,
-}
-
-impl Crossing {
-    pub fn includes(&self, group: Ipv4Addr) -> bool {
-        self.map.core_of(group.into()).is_some_and(|core| self.cores.contains(&core))
-    }
-}
 
 /// Our part for one core address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

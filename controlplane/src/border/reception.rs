@@ -6,9 +6,8 @@ use pith_ipc::PortId;
 
 use super::wire::{Claim, Message, Report};
 use super::{Border, Counter, Role};
-use crate::cbt::Context;
 use crate::cbt::wire::ALL_CBT_ROUTERS;
-use crate::network::Neighbor;
+use crate::network::{Context, Neighbor};
 use crate::{Packet, Time};
 
 impl Border {

@@ -22,9 +22,9 @@ use self::adjacencies::Adjacencies;
 pub use self::adjacencies::Hop;
 use self::backlog::{Backlog, Item};
 pub use self::forwarding::{Forwarding, Senders, Side};
-use crate::cbt::scope::Groups;
 use crate::network::{Neighbor, Network};
 use crate::policy::Policy;
+use crate::scope::Groups;
 
 /// The data plane's desired state.
 #[derive(Debug, Default)]

@@ -3,12 +3,12 @@
 use std::net::Ipv4Addr;
 
 use super::join::IN_FLIGHT;
-use super::scope::{ANY, Groups, Scope};
 use super::tree::{Purpose, Tree, Uplink, Wish};
 use super::wire::Request;
 use super::{Cbt, Context, Sender};
 use crate::Time;
 use crate::network::Link;
+use crate::scope::{ANY, Groups, Scope};
 
 impl Cbt {
     pub(super) fn handle_ack(&mut self, cx: Context, from: Sender, ack: &Request) {

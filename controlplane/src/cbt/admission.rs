@@ -7,10 +7,10 @@ use log::warn;
 use pith_ipc::{Allowed, PortId};
 
 use super::lineage::Lineage;
-use super::scope::{ANY, Groups, Scope};
 use super::tree::Tree;
 use super::{Cbt, Context, Counter, Sender};
 use crate::network::Link;
+use crate::scope::{ANY, Groups, Scope};
 
 /// The most sources in one tree, and the most trees of several groups, that other routers can make
 /// us hold. Settling a tree compares these with one another.

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
-use super::{Cbt, Context, CoreMap, NOWHERE};
+use super::{Cbt, Context, NOWHERE};
 use crate::Time;
+use crate::cores::CoreMap;
 use crate::network::Neighbor;
 
 impl Cbt {

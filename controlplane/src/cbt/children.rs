@@ -4,12 +4,12 @@ use ipnet::Ipv4Net;
 
 use super::lan::Upstream;
 use super::lineage::Lineage;
-use super::scope::{Groups, Scope};
 use super::tree::{Child, Standing, Tree, Wish, push_exact};
 use super::wire::{Message, Request};
 use super::{Cbt, Context, Counter};
 use crate::Time;
 use crate::network::Link;
+use crate::scope::{Groups, Scope};
 use crate::settings::Version;
 
 impl Cbt {

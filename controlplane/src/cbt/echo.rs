@@ -4,12 +4,12 @@ use std::net::Ipv4Addr;
 
 use super::lineage::Lineage;
 use super::outbox::Listing;
-use super::scope::Scope;
 use super::tree::{Child, Origin, Purpose, Wish};
 use super::wire::List;
 use super::{Cbt, Context, Sender, Timer};
 use crate::Time;
 use crate::network::Link;
+use crate::scope::Scope;
 use crate::settings::Version;
 
 impl Cbt {

@@ -6,13 +6,13 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use super::outbox::Listing;
-use super::scope::{ANY, Groups, Scope};
 use super::settle::Route;
 use super::tree::{Asked, Child, Purpose, Standing, Tree, Uplink, Wish};
 use super::wire::Options;
 use super::{Cbt, Context, Counter};
 use crate::Time;
 use crate::network::Link;
+use crate::scope::{ANY, Groups, Scope};
 use crate::settings::Version;
 
 /// After each JOIN_TIMEOUT the next attempt waits: 0, 1, 3 and then 7 times RTX_INTERVAL.

@@ -5,12 +5,12 @@
 
 use std::collections::BTreeSet;
 
-use super::scope::{Groups, Scope};
 use super::tree::{Carrier, Child};
 use super::wire::List;
 use super::{Cbt, Context, Sender};
 use crate::Time;
 use crate::network::Link;
+use crate::scope::{Groups, Scope};
 use crate::settings::Version;
 
 impl Cbt {

@@ -8,10 +8,10 @@ use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
 use super::load::{Load, Share};
-use super::scope::Groups;
 use super::tree::{Standing, Tree, Wish};
 use crate::Time;
 use crate::network::Link;
+use crate::scope::Groups;
 
 #[derive(Debug)]
 struct Slot {

@@ -7,12 +7,12 @@ use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
 use super::lineage::Lineage;
-use super::scope::{ANY, Groups};
 use super::tree::{Child, Origin, Wish};
 use super::{Cbt, Context, NOWHERE};
 use crate::cache::{Forwarding, Senders};
 use crate::igmp::Filter;
 use crate::network::Link;
+use crate::scope::{ANY, Groups};
 use crate::settings::Version;
 
 impl Cbt {

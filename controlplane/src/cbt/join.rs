@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use super::lan::Upstream;
 use super::lineage::Lineage;
-use super::scope::{ANY, Groups, Scope};
 use super::tree::{Asked, Carrier, Child, Origin, Purpose, Tree, Uplink, Wish, push_exact};
 use super::wire::Request;
 use super::{Cbt, Context, Counter, Sender};
 use crate::Time;
 use crate::network::Link;
+use crate::scope::{Groups, Scope};
 use crate::settings::Version;
 
 /// Well above the time that a join takes to cross a LAN and be read.

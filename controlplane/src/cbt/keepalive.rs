@@ -9,12 +9,12 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::outbox::Listing;
-use super::scope::{Groups, Scope};
 use super::settle::Route;
 use super::tree::{Uplink, Wish};
 use super::{Cbt, Context, Timer};
 use crate::Time;
 use crate::network::{Link, Neighbor};
+use crate::scope::{Groups, Scope};
 use crate::settings::Version;
 
 /// The most loop probes in one round of one link. The rest take their turn in later rounds.

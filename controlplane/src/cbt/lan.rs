@@ -16,13 +16,13 @@ use ipnet::Ipv4Net;
 
 use super::lineage::Lineage;
 use super::outbox::Listing;
-use super::scope::{Groups, Scope};
 use super::settle::Route;
 use super::tree::{Asked, Carrier, Child, Streak, Tree, push_exact};
 use super::wire::{Message, Request};
 use super::{Cbt, Context, Counter, Sender, Timer};
 use crate::Time;
 use crate::network::Link;
+use crate::scope::{Groups, Scope};
 
 /// How many unanswered joins for one tree are passed on in half of RTX_INTERVAL.
 const MAX_REDIRECTS: u8 = 6;

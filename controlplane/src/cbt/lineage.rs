@@ -10,9 +10,9 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 
 use super::forest::Forest;
-use super::scope::Groups;
 use super::tree::{Carrier, Child, Origin, Tree, Uplink, Wish};
 use crate::network::Link;
+use crate::scope::Groups;
 
 /// A fact's precedence, as the workers' longest match has it: its tree's depth, then the length of
 /// its source prefix.

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
-use super::scope::ANY;
 use super::tree::{Standing, Tree};
+use crate::scope::ANY;
 
 /// What the routers on one port make us hold.
 #[derive(Clone, Copy, Debug, Default)]

@@ -11,13 +11,13 @@ use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 use serde::{Deserialize, Serialize};
 
-use super::cores::CoreMap;
 use super::neighbors::Heard;
-use super::scope::Groups;
 use super::tree::{Child, Origin, Purpose, Standing, Tree, Uplink, Wish};
 use super::{Cbt, Context, Event, NOWHERE};
 use crate::Time;
+use crate::cores::CoreMap;
 use crate::network::{Link, Neighbor};
+use crate::scope::Groups;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub(crate) enum Subject {

@@ -16,7 +16,6 @@ mod ack;
 mod admission;
 mod border;
 mod children;
-mod cores;
 mod counter;
 mod echo;
 mod exchange;
@@ -37,7 +36,6 @@ mod probe;
 mod quit;
 mod reload;
 mod remap;
-pub mod scope;
 mod settle;
 mod status;
 mod tree;
@@ -51,34 +49,27 @@ use std::time::Duration;
 use fastrand::Rng;
 use pith_ipc::PortId;
 
-pub(crate) use self::cores::CoreMap;
 pub use self::counter::Counter;
 use self::forest::Forest;
 use self::keepalive::Keepalive;
 pub(crate) use self::memory::{Memory, Subject};
 use self::outbox::Outbox;
 use self::ports::Port;
-use self::scope::{ANY, Groups};
 use self::settle::Route;
 use self::tree::{Child, Origin, Wish, push_exact};
 use self::wire::{ALL_CBT_ROUTERS, Message};
+use crate::cores::CoreMap;
 use crate::journal::Changed;
-use crate::network::{Link, Neighbor, Network};
+pub use crate::network::Context;
+use crate::network::{Link, Neighbor};
 use crate::policy::Policy;
+pub use crate::scope;
+use crate::scope::{ANY, Groups};
 use crate::settings::{CbtTimers, Core, Origination, Settings, Version};
 use crate::{Packet, Protocol, Tally, Time, Timers};
 
 /// The child of an origination that names no interface.
 const NOWHERE: Link = Link { port: PortId(u16::MAX), peer: None };
-
-/// What every handler may consult.
-#[derive(Clone, Copy, Debug)]
-pub struct Context<'a> {
-    /// The time.
-    pub now: Time,
-    /// The kernel's state.
-    pub network: &'a Network,
-}
 
 /// What the rest of the router must know.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -6,11 +6,11 @@ use std::net::Ipv4Addr;
 use pith_ipc::PortId;
 
 use super::ports::Port;
-use super::scope::Scope;
 use super::wire::Message;
 use super::{Cbt, Context, Counter, Event, Sender, Subject, Timer};
 use crate::Time;
 use crate::network::Neighbor;
+use crate::scope::Scope;
 
 /// What a neighbour last said.
 #[derive(Clone, Copy, Debug)]

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use pith_ipc::PortId;
 
-use super::scope::{Groups, Scope};
 use super::wire::{ALL_CBT_ROUTERS, List, Message};
 use super::{Cbt, Counter};
 use crate::network::Link;
+use crate::scope::{Groups, Scope};
 use crate::settings::CbtTimers;
 use crate::{Packet, Protocol, Time, Timers};
 

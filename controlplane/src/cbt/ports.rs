@@ -8,11 +8,11 @@ use pith_ipc::PortId;
 use super::hello::Election;
 use super::neighbors::Heard;
 use super::outbox::Listing;
-use super::scope::Scope;
 use super::wire::Message;
 use super::{Cbt, Context, Event, NOWHERE, Sender, Subject, Timer};
 use crate::Time;
 use crate::network::{Link, Neighbor};
+use crate::scope::Scope;
 use crate::settings::{Interface, Routing};
 
 /// The most cores that a port remembers as dead ends, and for how many times JOIN_TIMEOUT: more than

@@ -9,11 +9,11 @@
 use std::net::Ipv4Addr;
 
 use super::lineage::Lineage;
-use super::scope::Scope;
 use super::tree::Wish;
 use super::wire::{Message, Options, Request};
 use super::{Cbt, Context, Counter, Sender};
 use crate::network::Link;
+use crate::scope::Scope;
 
 impl Cbt {
     pub(super) fn send_probe(&mut self, link: Link, parent: Ipv4Addr, scope: Scope) {

@@ -6,12 +6,12 @@ use ipnet::Ipv4Net;
 
 use super::lineage::Lineage;
 use super::outbox::Listing;
-use super::scope::{Groups, Scope};
 use super::tree::{Child, Origin, Purpose, Standing, Tree, Wish, push_exact};
 use super::wire::List;
 use super::{Cbt, Context, Sender};
 use crate::Time;
 use crate::network::Link;
+use crate::scope::{Groups, Scope};
 use crate::settings::Version;
 
 impl Cbt {

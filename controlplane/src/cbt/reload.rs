@@ -7,12 +7,12 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 use pith_ipc::{PortId, Rendezvous};
 
-use super::scope::Groups;
 use super::tree::{Child, Origin, Wish, push_exact};
 use super::{Cbt, Context, NOWHERE, Timer};
 use crate::Time;
 use crate::network::{Link, Neighbor};
 use crate::policy::Policy;
+use crate::scope::Groups;
 use crate::settings::{CbtTimers, Origination, OriginationKind, Settings};
 
 impl Cbt {

@@ -6,9 +6,9 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 use pith_ipc::Rendezvous;
 
-use super::cores::CoreMap;
-use super::scope::Groups;
 use super::{Cbt, Context, Event, Subject, Timer};
+use crate::cores::CoreMap;
+use crate::scope::Groups;
 
 const MAX_FORMER_MAPS: usize = 4;
 

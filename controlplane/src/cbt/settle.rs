@@ -3,11 +3,11 @@
 use std::net::Ipv4Addr;
 
 use super::lineage::Lineage;
-use super::scope::{Groups, Scope};
 use super::tree::{Child, Origin, Tree, Uplink, Wish};
 use super::{Cbt, Context, Counter, Event, Subject, Timer};
 use crate::Time;
 use crate::network::{Link, Neighbor};
+use crate::scope::{Groups, Scope};
 
 /// The most trees settled in one call: a few milliseconds, so that BFD stays on time.
 const TREES_PER_CALL: usize = 1024;

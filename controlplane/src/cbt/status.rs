@@ -7,11 +7,11 @@ use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
 use super::lineage::Lineage;
-use super::scope::{ANY, Groups};
 use super::settle::Route;
 use super::tree::{Child, Origin, Standing, Tree, Uplink};
 use super::{Cbt, Context};
 use crate::network::{Link, Neighbor};
+use crate::scope::{ANY, Groups};
 use crate::settings::Interface;
 use crate::{Time, status};
 

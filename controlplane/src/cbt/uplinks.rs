@@ -11,11 +11,11 @@ use ipnet::Ipv4Net;
 
 use super::join::IN_FLIGHT;
 use super::lineage::{Lineage, Rank};
-use super::scope::{Groups, Scope};
 use super::tree::{Child, Purpose, Standing, Tree, Uplink, Wish, push_exact};
 use super::{Cbt, Counter};
 use crate::Time;
 use crate::network::Link;
+use crate::scope::{Groups, Scope};
 use crate::settings::Version;
 
 /// A repair may take a few quick rounds. Further losses in a row delay the rejoin, doubling.

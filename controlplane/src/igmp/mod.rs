@@ -19,7 +19,6 @@ mod querier;
 mod refusals;
 mod reload;
 mod rules;
-mod settings;
 mod status;
 mod table;
 #[cfg(test)]
@@ -38,9 +37,9 @@ pub use self::listeners::Listeners;
 pub(crate) use self::memory::{Memory, Subject};
 use self::output::Output;
 use self::rules::Rules;
-pub use self::settings::{Interface, Settings, StaticJoin, Version};
 use crate::network::{self, Device, Neighbor};
 use crate::policy::Policy;
+pub use crate::settings::igmp::{Interface, Settings, StaticJoin, Version};
 use crate::{Packet, Tally, Time, Timers};
 
 /// A change that routing must follow.

@@ -5,10 +5,10 @@ use std::net::Ipv4Addr;
 
 use pith_ipc::PortId;
 
-use super::settings::holdtime;
 use super::wire::{ALL_PIM_ROUTERS, Channel, Entry, GroupSet, JoinPrune, Message};
 use super::{Counter, Pim};
 use crate::network::Neighbor;
+use crate::settings::pim::holdtime;
 use crate::{Packet, Protocol};
 
 const IP_HEADER_LEN: usize = 20;

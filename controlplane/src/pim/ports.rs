@@ -9,12 +9,12 @@ use pith_ipc::PortId;
 
 use super::audit::Audit;
 use super::neighbors::MAX_SECONDARIES;
-use super::settings::{Timers, holdtime};
 use super::wire::{FOREVER, Hello, Message, PruneDelay};
 use super::{Context, Event, Pim, Subject, Timer};
 use crate::Time;
 use crate::lis::Circuit;
 use crate::network::Neighbor;
+use crate::settings::pim::{Timers, holdtime};
 use crate::settings::{Interface, Routing};
 
 /// What holds on a link where some router states no delays.

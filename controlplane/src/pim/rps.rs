@@ -10,7 +10,7 @@ use super::wire::Message;
 use super::{Context, Counter, Event, Pim};
 use crate::bootstrap::wire::Fragment;
 use crate::bootstrap::{Bootstrap, Transmit};
-use crate::cbt::CoreMap;
+use crate::cores::CoreMap;
 use crate::network::Neighbor;
 use crate::settings::Core;
 

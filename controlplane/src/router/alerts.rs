@@ -8,14 +8,14 @@ use pith_ipc::{Home, PortId};
 
 use super::Router;
 use crate::Time;
-use crate::border::{Crossing, Footing, Interest, Role};
+use crate::border::{Footing, Interest, Role};
 use crate::cache::Side;
-use crate::cbt::Context;
-use crate::cbt::scope::{ANY, Groups};
+use crate::cores::Crossing;
 use crate::igmp::Filter;
-use crate::network::{Neighbor, Path};
+use crate::network::{Context, Neighbor, Path};
 use crate::pim::wire::Channel;
 use crate::pim::{self, INSIDE};
+use crate::scope::{ANY, Groups};
 
 impl Router {
     pub(super) fn run_pim(&mut self, now: Time) {

@@ -15,11 +15,10 @@ use super::Router;
 use crate::Time;
 use crate::border::Role;
 use crate::cache::{Forwarding, Senders, Side};
-use crate::cbt::Context;
-use crate::cbt::scope::{ANY, Groups};
-use crate::network::{Link, covering};
+use crate::network::{Context, Link, covering};
 use crate::pim::wire::Channel;
 use crate::pim::{INSIDE, PROGRAMS, Pim};
+use crate::scope::{ANY, Groups};
 
 /// The entries of one set of groups, by source.
 pub(super) type Flows = BTreeMap<Ipv4Net, Forwarding>;

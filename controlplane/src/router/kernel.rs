@@ -8,9 +8,8 @@ use super::static_routes::StaticRoutes;
 use super::{Phase, Router};
 use crate::Time;
 use crate::cache::Side;
-use crate::cbt::Context;
-use crate::cbt::scope::Groups;
-use crate::network::Change;
+use crate::network::{Change, Context};
+use crate::scope::Groups;
 
 impl Router {
     /// Takes in changes that the kernel made together. The first batch is its whole state.

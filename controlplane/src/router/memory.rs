@@ -9,9 +9,8 @@ use serde::de::DeserializeOwned;
 
 use super::Router;
 use crate::cache::Hop;
-use crate::cbt::Context;
 use crate::journal::Record;
-use crate::network::Neighbor;
+use crate::network::{Context, Neighbor};
 use crate::{Time, bfd, bootstrap, border, cbt, igmp, pim};
 
 /// The first byte of a record's key and of its value.

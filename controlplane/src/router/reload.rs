@@ -14,10 +14,9 @@ use super::{Phase, Router, sides};
 use crate::Time;
 use crate::bootstrap::Bootstrap;
 use crate::cache::Hop;
-use crate::cbt::Context;
-use crate::cbt::scope::Groups;
-use crate::network::{Change, Neighbor};
+use crate::network::{Change, Context, Neighbor};
 use crate::policy::Policy;
+use crate::scope::Groups;
 use crate::settings::{Interface, Routing, Settings};
 
 /// What the protocols cannot follow while an interface stays up.

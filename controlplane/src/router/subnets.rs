@@ -11,11 +11,11 @@ use pith_ipc::{Key, LinkId, PortId};
 
 use super::{Phase, Router};
 use crate::cache::{Forwarding, Side};
-use crate::cbt::scope::{ANY, Groups};
 use crate::igmp::{Filter, Listeners};
 use crate::lis::{Circuit, Lesson};
 use crate::network::{Link, Neighbor};
 use crate::pim::PROGRAMS;
+use crate::scope::{ANY, Groups};
 use crate::{Packet, Time, status};
 
 impl Router {

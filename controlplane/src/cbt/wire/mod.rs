@@ -13,8 +13,8 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 
-use super::scope::{Groups, Scope};
 use crate::reader::{checksum, is_unicast};
+use crate::scope::{Groups, Scope};
 use crate::settings::Version;
 
 /// The group on which CBT routers talk.

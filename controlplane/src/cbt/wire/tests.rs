@@ -1,7 +1,7 @@
 //! Byte vectors written from the specifications' figures.
 
 use super::*;
-use crate::cbt::scope::ANY;
+use crate::scope::ANY;
 use crate::settings::Version::{V2, V3};
 
 const GROUP: Ipv4Addr = Ipv4Addr::new(239, 1, 2, 3);

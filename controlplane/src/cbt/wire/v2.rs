@@ -7,7 +7,7 @@ use std::net::Ipv4Addr;
 use super::{
     Error, List, Message, Options, PROBE_OPTION, Request, addresses, group, join, octets, take,
 };
-use crate::cbt::scope::Scope;
+use crate::scope::Scope;
 
 pub fn decode(kind: u8, body: &[u8]) -> Result<Message, Error> {
     let request = |address, originator, option: &[u8]| {

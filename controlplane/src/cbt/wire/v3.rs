@@ -14,7 +14,7 @@ use super::{
     Error, List, Message, Options, PROBE_OPTION, Request, addresses, core, group, join, octets,
     take,
 };
-use crate::cbt::scope::{ANY, Groups, Scope};
+use crate::scope::{ANY, Groups, Scope};
 
 const PREFERENCE: u8 = 1;
 const UNIDIRECTIONAL: u8 = 2;

@@ -1,14 +1,14 @@
 //! Which core serves which groups. A configured core outranks a learned one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 use pith_ipc::Rendezvous;
 use serde::{Deserialize, Serialize};
 
-use super::scope::Groups;
 use crate::network::covering;
+use crate::scope::Groups;
 use crate::settings::Core;
 
 /// Ranges of groups and their cores, such that the longest range that covers a group is right.
@@ -40,6 +40,21 @@ impl CoreMap {
     /// Every core, perhaps more than once.
     pub fn cores(&self) -> impl Iterator<Item = Ipv4Addr> {
         self.ranges.values().flat_map(|range| &range.cores).copied()
+    }
+}
+
+/// The groups that cross between CBT and PIM at a border router.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Crossing {
+    /// CBT's mapping from groups to cores.
+    pub map: CoreMap,
+    /// The cores for which we are the designated border router.
+    pub cores: BTreeSet<Ipv4Addr>,
+}
+
+impl Crossing {
+    pub fn includes(&self, group: Ipv4Addr) -> bool {
+        self.map.core_of(group.into()).is_some_and(|core| self.cores.contains(&core))
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use super::wire::ALL_GROUPS;
+use crate::scope::ALL_GROUPS;
 
 /// How this router takes part in core discovery.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,7 +42,7 @@ impl Default for Settings {
 
 /// The timers of RFC 5059, section 5, scaled to a BS_Period.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Timing {
+pub(crate) struct Timing {
     /// BS_Period, and C_RP_Adv_Period.
     pub period: Duration,
 }

@@ -1,5 +1,7 @@
 //! What the kernel knows of devices, addresses, routes and neighbours, as the protocols see it.
 
+pub(crate) mod subnets;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
@@ -7,7 +9,8 @@ use ipnet::Ipv4Net;
 use pith_ipc::{Mac, PortId};
 use serde::{Deserialize, Serialize};
 
-use crate::lis::{Subnets, Way};
+use self::subnets::{Subnets, Way};
+use crate::Time;
 use crate::settings::Interface;
 
 /// The device behind a configured interface.
@@ -119,6 +122,15 @@ pub enum Change {
     Underlay(Ipv4Addr, Option<Way>),
     /// The underlay address at which the kernel has found a neighbour on a logical subnet.
     Station(Neighbor, Ipv4Addr),
+}
+
+/// What every handler of a protocol may consult.
+#[derive(Clone, Copy, Debug)]
+pub struct Context<'a> {
+    /// The time.
+    pub now: Time,
+    /// The kernel's state.
+    pub network: &'a Network,
 }
 
 /// The sum of all changes so far.

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use crate::bootstrap;
-use crate::settings::Core;
+use super::{Core, bootstrap};
 
 /// What holds on every PIM interface.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -116,12 +115,12 @@ impl Timers {
     }
 
     /// Between a winner's Asserts.
-    pub(super) fn assert_period(&self) -> Duration {
+    pub(crate) fn assert_period(&self) -> Duration {
         self.assert_time.saturating_sub(self.assert_override_interval)
     }
 
     /// `RP_Keepalive_Period`, or `Keepalive_Period` if that is longer.
-    pub(super) fn rp_keepalive_period(&self) -> Duration {
+    pub(crate) fn rp_keepalive_period(&self) -> Duration {
         (self.register_suppression_time * 3 + self.register_probe_time).max(self.keepalive_period)
     }
 }

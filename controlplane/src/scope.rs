@@ -1,4 +1,4 @@
-//! The traffic that a piece of CBT state is about: (*,G), (S,G) or (*,Core), with prefixes.
+//! The traffic that a piece of state is about: (*,G), (S,G) or (*,Core), with prefixes.
 
 use std::fmt;
 use std::net::Ipv4Addr;
@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 /// Every source.
 pub const ANY: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::UNSPECIFIED, 0);
+
+/// All of multicast.
+pub const ALL_GROUPS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 4);
 
 /// A set of groups. Of two that overlap one contains the other, and the wider sorts first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
