@@ -29,6 +29,7 @@ mod forwarding;
 mod frr;
 mod guest;
 mod igmp;
+mod imports;
 mod install;
 mod jumbo;
 mod lans;

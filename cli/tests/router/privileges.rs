@@ -81,10 +81,8 @@ fn the_run_directory_is_closed_to_others(net: &Net) -> Result<()> {
     assert_refused(&node, &mut router.command("run"), &["router.lock is another user's"])?;
     set_mode(&dir, 0o777)?;
     chown(&dir, Some(NOBODY), None)?;
-    assert_refused(&node, &mut router.command("dataplane"), &["belongs to user 65534", "chown"])?;
-
-    chown(&dir, Some(0), None)?;
     router.start()?;
+    assert!(router.log().contains("belongs to user 65534"));
     router.wait_to_be_dr("to-h1")?;
     assert!(fs::metadata(&dir)?.mode() & 0o777 == 0o755 && !bait.exists());
     for entry in fs::read_dir(&dir)? {

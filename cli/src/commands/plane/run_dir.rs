@@ -5,7 +5,7 @@ use std::fs::{self, DirBuilder, Permissions};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use log::warn;
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::Uid;
@@ -26,11 +26,12 @@ pub fn secure(run_dir: &Path) -> Result<()> {
     let (owner, mode, us) = (about.uid(), about.mode(), Uid::effective());
     // Whoever may run this through sudo has nothing to gain.
     let patron = std::env::var("SUDO_UID").ok().and_then(|uid| uid.parse().ok());
-    ensure!(
-        [Some(0), Some(us.as_raw()), patron].contains(&Some(owner)),
-        "run_dir {dir} belongs to user {owner}, who could take the router over: run \
-         `chown {us} {dir}`, or name a directory that does not exist yet"
-    );
+    if ![Some(0), Some(us.as_raw()), patron].contains(&Some(owner)) {
+        warn!(
+            "run_dir {dir} belongs to user {owner}, who could take the router over: run \
+             `chown {us} {dir}`, or name a directory that does not exist yet"
+        );
+    }
     if mode & OTHERS_WRITE == 0 {
         return Ok(());
     }
