@@ -1,9 +1,9 @@
 //! `pith trace`: what becomes of the next packets that match, and optionally a pcap of them.
 
-use std::fs::{File, OpenOptions};
+use std::fs::{File, OpenOptions, Permissions};
 use std::io::{self, Write};
 use std::net::Ipv4Addr;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -161,10 +161,19 @@ struct Pcap<'a>(PcapWriter<File>, &'a Path);
 impl<'a> Pcap<'a> {
     fn create(path: &'a Path) -> Result<Self> {
         // It holds other people's payloads.
-        let file =
-            OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path);
-        let writer = file.map_err(anyhow::Error::from).and_then(|it| Ok(PcapWriter::new(it)?));
-        Ok(Self(writer.with_context(|| format!("cannot write {}", path.display()))?, path))
+        let open = || -> Result<_> {
+            let file = OpenOptions::new()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(path)?;
+            if file.metadata()?.is_file() {
+                file.set_permissions(Permissions::from_mode(0o600))?;
+            }
+            Ok(PcapWriter::new(file)?)
+        };
+        Ok(Self(open().with_context(|| format!("cannot write {}", path.display()))?, path))
     }
 
     fn write(&mut self, record: &Record) -> Result<()> {

@@ -7,13 +7,15 @@
 mod families;
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use pith_controlplane::daemon::{Caller, Listener};
+use socket2::{Domain, Socket, Type};
 
 const MAX_REQUEST_BYTES: u64 = 16 << 10;
+const BACKLOG: i32 = 1024;
 const TEXT: &str = "text/plain; charset=utf-8";
 const EXPOSITION: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -27,12 +29,23 @@ impl Exporter {
     pub fn start(listen: SocketAddr, run_dir: &Path) -> Result<Self> {
         let run_dir = run_dir.to_owned();
         let serve = move |caller: &Caller| answer(caller, caller, || families::scrape(&run_dir));
-        let _listener = TcpListener::bind(listen)
+        let _listener = bind(listen)
             .and_then(|socket| Listener::start("pith-metrics", socket, serve))
             .with_context(|| format!("cannot serve metrics on {listen}"))?;
         log::info!("serving metrics on http://{listen}/metrics");
         Ok(Self { _listener })
     }
+}
+
+/// The address need not exist yet: a management network that comes up late must not stop routing.
+fn bind(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    // Linux applies it to IPv6 sockets too.
+    socket.set_freebind_v4(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket)
 }
 
 /// Answers one HTTP/1 request (RFC 9112), whose headers make no difference.

@@ -89,6 +89,14 @@ fn members_and_their_senders(net: &Net) -> Result<()> {
     explains(&router, format!("{} --source {}", group(2), h1.address), "source-filtered", &only)?;
     during(&Flow::new(&h1, group(2))?, &router, group(2), "source-filtered", &only)?;
 
+    // A flood from the unwanted source does not hide the wanted one.
+    let mut asking = router.spawn(&format!("explain {} --json --watch 20s", group(2)))?;
+    let (unwanted, wanted) = (Flow::new(&h1, group(2))?, Flow::new(&h3, group(2))?);
+    wait_for("the verdict", || {
+        unwanted.spray(200).and(wanted.spray(10)).and_then(|()| asking.status())
+    })?;
+    assert!(asking.log().contains(r#""cause": "flowing""#), "{}", asking.log());
+
     let (_coreless, _vague) =
         (Member::join(&h2, [238, 1, 1, 1].into())?, Member::join(&h2, CHANNEL)?);
     explains(&router, "238.1.1.1", "no-core", "[[cbt.core]]")?;

@@ -132,7 +132,8 @@ fn stuck_clients_lock_nobody_out_of_a_long_list(net: &Net) -> Result<()> {
 fn ports_go_by_name_after_a_reload(net: &Net) -> Result<()> {
     let Star { hosts: [_, h2, h3], config, .. } = Star::new(net)?;
     let config = config.toml(METRICS);
-    let router = config.clone().start()?;
+    // The first address to listen on is one that the router does not have yet.
+    let router = config.clone().toml("metrics.listen = '10.0.9.1:9707'").start()?;
     config.without("to-h1").write()?;
     pith(&router, "reload")?;
     Flow::new(&h2, GROUP)?.reaches(&[&Member::join(&h3, GROUP)?])?;
@@ -199,10 +200,12 @@ fn trace_tells_each_fate_and_captures(net: &Net) -> Result<()> {
         Ok(process.log())
     };
     let pcap = net.dir().join("trace.pcap").display().to_string();
+    node.sh(&format!("install -m 644 /dev/null {pcap}"))?;
     let log = trace(&format!("{GROUP} -i to-h1 -n 3 --json --pcap {pcap}"))?;
     let records: Vec<Value> = log.lines().filter_map(|it| serde_json::from_str(it).ok()).collect();
     let is_whole = |it: &Value| it["ttl"] == Flow::TTL && it["copies"][1]["link"] == "to-h3";
     assert!(records.len() == 3 && records.iter().all(is_whole), "{log}");
+    assert_eq!(node.sh(&format!("stat -c %a {pcap}"))?, "600\n");
     let decoded =
         node.sh(&format!("tshark -r {pcap} -T fields -e ip.dst -e ip.ttl -e udp.dstport"))?;
     assert_eq!(decoded, "239.1.1.1\t16\t5000\n".repeat(3));

@@ -14,6 +14,7 @@ use crate::cbt::scope::{ANY, Groups};
 use crate::network::covering;
 use crate::pim::wire::Channel;
 
+use crate::settings::Routing;
 use crate::status::explain::{Entry, Facts, MAX_ROWS, Refusal, Restriction, Root, Way};
 use crate::{Time, status};
 
@@ -34,9 +35,10 @@ impl Router {
         let of_tree = states.iter().filter(|row| row.pim.is_none()).find_map(|row| row.core);
         let core = of_tree.or(self.core_of(group));
         let root = |is_rp, to: Option<_>| Root { is_rp, way: to.map(|it| self.way(cx, is_rp, it)) };
+        let speaks_pim = self.settings.speaks(Routing::Pim);
         let speaks_cbt = self.ports().any(|(port, _)| self.side(port) == Side::Cbt);
         let roots = (speaks_cbt.then(|| root(false, core)).into_iter())
-            .chain(self.speaks_pim.then(|| root(true, self.rp_of(group))));
+            .chain(speaks_pim.then(|| root(true, self.rp_of(group))));
         Facts {
             interfaces: self.interfaces(),
             restrictions: self.restrictions(group),
@@ -44,7 +46,7 @@ impl Router {
             members: members.collect(),
             refusals: refusals.collect(),
             roots: roots.collect(),
-            to_source: source.map(|source| self.way(cx, self.speaks_pim, source)),
+            to_source: source.map(|source| self.way(cx, speaks_pim, source)),
             border: self.borders().into_iter().find(|border| Some(border.core) == core),
             mismatched: self.neighbors(now).into_iter().filter(|it| it.version_mismatch).collect(),
             join_repeated: self.scopes(group).any(|groups| self.cbt.join_unanswered(groups)),

@@ -80,13 +80,13 @@ fn mode(survey: &Survey, port: &Port, device: &Device, faults: &mut Faults) -> S
             let problem = format!("{state}, which `zero_copy = \"on\"` refuses");
             faults.add(Error, problem, survey.retune("set zero_copy = \"auto\""));
         }
-        SocketMode::Generic if offered.is_some_and(|it| it != SocketMode::Generic) => {
+        SocketMode::Generic if offered != Some(SocketMode::Generic) => {
             let queues = settings.workers.len();
             let fix =
                 format!("ip link set dev {word} mtu 1500; ethtool -L {word} combined {queues}");
             faults.add(
                 Warning,
-                format!("{state}: it refused XDP for its MTU or its channels"),
+                format!("{state}: it refused XDP, perhaps for its MTU or channels"),
                 fix,
             );
         }

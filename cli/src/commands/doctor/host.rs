@@ -30,8 +30,12 @@ fn configuration(survey: &Survey, faults: &mut Faults) -> String {
         }
         File::Refused(why) => faults.add(Error, why, survey.edit("then: pith check")),
     }
-    let state = if survey.is_running { "running" } else { "not running" };
-    format!("{path} is valid, and its router is {state}")
+    let state = match (survey.is_running, survey.is_private) {
+        (true, _) => "its router is running",
+        (_, true) => "only root can tell whether its router is running",
+        _ => "its router is not running",
+    };
+    format!("{path} is valid, and {state}")
 }
 
 fn kernel(survey: &Survey, faults: &mut Faults) -> String {
@@ -100,7 +104,9 @@ fn memory(survey: &Survey, faults: &mut Faults) -> String {
     if memory.huge_pages > free {
         let pages = count(memory.huge_pages, "huge page");
         let fix = format!("sysctl vm.nr_hugepages={}", reserved + memory.huge_pages - free);
-        faults.add(Error, format!("the workers need {pages}, and {free} are free"), fix);
+        // A router that this user cannot see may hold them already.
+        let severity = if survey.is_private { Warning } else { Error };
+        faults.add(severity, format!("the workers need {pages}, and {free} are free"), fix);
     }
     format!("the workers need {needed}, of {}", memory.allowed.map_or("no limit".into(), mib))
 }

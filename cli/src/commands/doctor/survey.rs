@@ -29,8 +29,10 @@ pub struct Survey {
     pub settings: Settings,
     /// Whether the workers are the operator's choice.
     pub is_tuned: bool,
-    /// Whether a router answers in `run_dir`, or would to its own user.
+    /// Whether a router answers in `run_dir`.
     pub is_running: bool,
+    /// Whether `run_dir` is closed to this user, so that there is no telling.
+    pub is_private: bool,
     pub kernel: Kernel,
     pub missing_capabilities: Vec<String>,
     pub memory: Memory,
@@ -69,9 +71,8 @@ impl Survey {
         // Without a file of its own, whatever runs in the default directory is another router.
         let run_dir = Config::run_dir(path).ok();
         let router = run_dir.map(|dir| planes::dataplane(&dir).map(|client| client.description));
-        let is_running = router
-            .as_ref()
-            .is_some_and(|it| it.as_ref().map_or_else(planes::is_forbidden, |_| true));
+        let is_running = matches!(router, Some(Ok(_)));
+        let is_private = matches!(&router, Some(Err(error)) if planes::is_forbidden(error));
         let router = router.and_then(Result::ok).unwrap_or_default();
         if file != File::Valid {
             let all = machine::devices().into_iter().filter(|name| probe::device(name).is_ok());
@@ -98,6 +99,7 @@ impl Survey {
             settings,
             is_tuned,
             is_running,
+            is_private,
             memory,
         }
     }
@@ -114,8 +116,7 @@ impl Survey {
 
     /// The fix that is a new choice of workers.
     pub fn retune(&self, change: &str) -> String {
-        let dir = self.path.with_file_name("workers.d");
-        format!("editor {}/*.toml  # {change}", shell_word(&dir.to_string_lossy()))
+        self.edit(&format!("in the files of its `workers_dir`, {change}"))
     }
 
     pub fn cpu(&self, id: usize) -> Option<&Cpu> {

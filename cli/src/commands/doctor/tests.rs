@@ -59,6 +59,7 @@ fn sound() -> Survey {
         settings: Settings { workers: vec![WorkerSettings::new(1)], ..Settings::default() },
         is_tuned: true,
         is_running: false,
+        is_private: false,
         kernel: Kernel {
             release: "6.12.0".into(),
             version: (6, 12),
@@ -102,6 +103,9 @@ fn each_fault_of_the_machine_has_its_fix() {
     });
     expect("locked-memory", Error, "--memlock=9437184", |it| it.memory.allowed = Some(1 << 16));
     expect("locked-memory", Error, "vm.nr_hugepages=6", |it| it.memory.huge_pages = 3);
+    expect("locked-memory", Warning, "vm.nr_hugepages=6", |it| {
+        (it.memory.huge_pages, it.is_private) = (3, true)
+    });
     expect("cpus", Error, "0, 1, 2 and 3", |it| it.settings.workers[0].cpu = 9);
     expect("cpus", Advice, "irqbalance", |it| it.balances_irqs = true);
 }
@@ -113,6 +117,9 @@ fn each_fault_of_a_nic_has_its_fix() {
         nic(it).program = Some(Program { id: 7, generic: false, name: Some("other".into()) });
     });
     expect("driver-mode", Warning, "mtu 1500", |it| it.ports[0].mode = Some(SocketMode::Generic));
+    expect("driver-mode", Warning, "mtu 1500", |it| {
+        (nic(it).xdp, it.ports[0].mode) = (None, Some(SocketMode::Generic))
+    });
     expect("driver-mode", Advice, "offload = true", |it| it.ports[0].mode = Some(SocketMode::Copy));
     expect("queues", Advice, "ethtool -L eth0 combined 2", |it| {
         it.settings.workers.push(WorkerSettings::new(0))

@@ -4,10 +4,10 @@ use std::net::Ipv4Addr;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use pith_controlplane::daemon::{self, QueryError};
-use pith_controlplane::status::Interface;
 use pith_controlplane::status::explain::{Facts, MAX_ROWS};
+use pith_controlplane::status::{Interface, Member};
 use pith_ipc::activity;
 use pith_ipc::counters::Counter;
 use pith_ipc::session::{Client, SessionError};
@@ -16,7 +16,8 @@ use serde::Serialize;
 
 use crate::planes;
 
-/// The watch ends early after this many datagrams, so that a busy group leaves the offload briefly.
+/// The watch ends once this many datagrams are forwarded and every member has had some, so that a
+/// busy group leaves the offload only briefly.
 const SAMPLE: u64 = 100;
 /// Older drops say nothing about the present.
 pub const RECENT: Duration = Duration::from_mins(1);
@@ -95,21 +96,21 @@ impl Case {
             Err(error) if matches!(error.downcast_ref(), Some(SessionError::NotRunning(_))) => None,
             other => Some(other?),
         };
-        case.traffic = client.as_ref().map(|client| case.watch(client, watch)).transpose()?;
-        if case.traffic.as_ref().is_some_and(|traffic| traffic.unattended.is_some()) {
-            return Ok(case);
-        }
-        case.facts = match daemon::explain(run_dir, group, source) {
-            Err(QueryError::NotRunning(_)) if client.is_none() => {
-                bail!("no router is running in {}: `pith run` starts one", run_dir.display())
-            }
-            Err(QueryError::NotRunning(_)) => None,
-            other => Some(other?),
+        let is_unattended =
+            client.as_ref().and_then(|it| planes::absence(&it.description)).is_some();
+        let ask = || match (!is_unattended).then(|| daemon::explain(run_dir, group, source)) {
+            None | Some(Err(QueryError::NotRunning(_))) => Ok(None),
+            Some(answer) => answer.map(Some),
         };
-        let rehearsal = client.and_then(|client| case.rehearse(&client));
-        if let Some(traffic) = &mut case.traffic {
-            traffic.rehearsal = rehearsal;
-        }
+        case.facts = ask()?;
+        let Some(client) = client else {
+            let dir = run_dir.display();
+            ensure!(case.facts.is_some(), "no router is running in {dir}: `pith run` starts one");
+            return Ok(case);
+        };
+        let traffic = case.watch(&client, watch)?;
+        case.facts = ask()?;
+        case.traffic = Some(Traffic { rehearsal: case.rehearse(&client), ..traffic });
         Ok(case)
     }
 
@@ -119,10 +120,12 @@ impl Case {
         if !limit.is_zero() {
             let source = self.source.map(Into::into).unwrap_or_default();
             let (group, any) = (self.group.into(), Filter::default());
-            let filter = Filter { group, source, count: SAMPLE, snap: 0, ..any };
+            let filter = Filter { group, source, count: u64::MAX, snap: 0, ..any };
             let mut tracer = Tracer::glance(&client.shared, filter)?;
-            while let Some(record) = tracer.wait(limit.saturating_sub(start.elapsed()))? {
-                traffic.note(client, &record);
+            while let Some(left) = limit.checked_sub(start.elapsed())
+                && !self.has_seen_enough(&traffic)
+            {
+                tracer.wait(left)?.inspect(|record| traffic.note(client, record));
             }
             traffic.watched = start.elapsed().as_secs_f64();
         }
@@ -149,6 +152,13 @@ impl Case {
         let problems = ports.filter_map(|(_, it)| Some((it.name.clone(), it.problem.clone()?)));
         let unattended = planes::absence(&client.description);
         Ok(Traffic { problems: problems.collect(), unattended, ..traffic })
+    }
+
+    fn has_seen_enough(&self, traffic: &Traffic) -> bool {
+        let is_served = |member: &Member| traffic.flows.iter().any(|it| member.wants(it.source));
+        let mut members = self.facts.iter().flat_map(|facts| &facts.members);
+        traffic.flows.iter().map(|flow| flow.packets).sum::<u64>() >= SAMPLE
+            && (self.source.is_some() || members.all(is_served))
     }
 
     fn rehearse(&self, client: &Client) -> Option<(String, String)> {
@@ -206,8 +216,10 @@ impl Traffic {
             return;
         }
         let is_same = |it: &&mut Flow| it.source == record.source && it.from == from && it.to == to;
+        let has_room = self.flows.len() < MAX_ROWS;
         match self.flows.iter_mut().find(is_same) {
             Some(flow) => flow.packets += 1,
+            None if !has_room => {}
             None => {
                 self.flows.push(Flow { source: record.source, from: from.into(), to, packets: 1 })
             }

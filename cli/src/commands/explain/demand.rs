@@ -137,9 +137,12 @@ fn refused(case: &Case, refusal: &Refusal, found: &mut Findings) {
     };
     let summary =
         format!("The join of {group} by {host} on {interface}, {} ago, was {why}.", span(*age));
-    // Whoever asks about one source that flows is not the host that named none.
-    let is_aside =
-        cause == Cause::AnySourceJoin && case.source.is_some() && !case.flows().is_empty();
+    // A limit may have been raised since, and whoever names a source that flows did name one.
+    let is_aside = !case.flows().is_empty()
+        && match cause {
+            Cause::LimitReached => reason != "igmp_group_limit",
+            _ => cause == Cause::AnySourceJoin && case.source.is_some(),
+        };
     found.add(if is_aside { Weight::Astray } else { Weight::Refused }, cause, summary, remedy);
 }
 

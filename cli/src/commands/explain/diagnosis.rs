@@ -60,6 +60,8 @@ pub enum Weight {
     PartlyServed,
     /// There is nothing to forward, or nobody to forward to.
     Idle,
+    /// It may have nothing to do with this group, and is never the verdict.
+    Aside,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -96,13 +98,14 @@ pub fn diagnose(case: &Case) -> (Finding, Vec<Finding>) {
     }
     flowing(case, &mut found);
     found.0.sort_by_key(|(weight, _)| *weight);
+    let has_verdict = found.0.first().is_some_and(|(weight, _)| *weight != Weight::Aside);
     let mut rest: Vec<Finding> = Vec::new();
     for (_, finding) in found.0 {
         if rest.iter().all(|earlier| earlier.cause != finding.cause) {
             rest.push(finding);
         }
     }
-    let verdict = if rest.is_empty() { nothing_arrives(case) } else { rest.remove(0) };
+    let verdict = if has_verdict { rest.remove(0) } else { nothing_arrives(case) };
     (verdict, rest)
 }
 

@@ -50,7 +50,10 @@ pub fn find(case: &Case, found: &mut Findings) {
             meaning(*counter)
         );
         let (cause, remedy) = general(*counter);
-        found.add(Weight::Lost, cause, summary, remedy);
+        let is_wanted =
+            case.facts.as_ref().is_some_and(|it| !super::demand::served(case, it).is_empty());
+        let is_on_the_way = is_wanted && case.arrival() == Some(interface);
+        found.add(if is_on_the_way { Weight::Lost } else { Weight::Aside }, cause, summary, remedy);
     }
 }
 

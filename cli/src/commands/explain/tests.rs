@@ -139,6 +139,18 @@ fn a_drop_counts_until_the_sender_fares_otherwise() {
 }
 
 #[test]
+fn what_may_be_another_groups_or_long_past_is_only_a_note() {
+    let full = |port: &str| vec![(port.to_owned(), Counter::RxRingFull, 7)];
+    expect(Cause::NothingArrives, "ready", |_, traffic| traffic.unsorted = full("other"));
+    expect(Cause::NoMember, "no member", |facts, traffic| {
+        (facts.members, facts.states, traffic.unsorted) = (Vec::new(), Vec::new(), full("up"));
+    });
+    expect(Cause::Flowing, "All is well", |facts, traffic| {
+        (facts.refusals, traffic.flows) = (vec![refusal("igmp_source_limit")], vec![flow()]);
+    });
+}
+
+#[test]
 fn a_second_copy_by_a_wrong_way_is_no_fault() {
     let astray = || vec![dropped(Counter::WrongInterface, "other", 0.1)];
     expect(Cause::WrongInterface, "only from up and lan", |_, it| it.drops = astray());

@@ -71,7 +71,8 @@ impl Screen {
         }
         let only = self.only.and_then(|only| self.view.panels.get(only));
         let panels = only.map_or(&self.view.panels[..], std::slice::from_ref);
-        let hidden = only.map_or(0, |panel| (panel.rows.len() + HEAD).saturating_sub(room));
+        let hidden =
+            only.map_or(0, |panel| panel.rows.len().saturating_sub(room.saturating_sub(HEAD)));
         self.scroll = self.scroll.min(hidden);
         let mut top = 1;
         for (panel, height) in panels.iter().zip(heights(panels, room)) {
@@ -190,7 +191,11 @@ mod tests {
         for (width, height) in
             [0, 1, 2, 9, 11, 12, 19].into_iter().flat_map(|w| (0..12).map(move |h| (w, h)))
         {
-            let text = drawn(&mut screen(), width, height);
+            let (mut screen, keys) =
+                (screen(), [KeyCode::Tab].into_iter().chain([KeyCode::PageDown; 9]));
+            let whole = drawn(&mut screen, width, height);
+            keys.for_each(|key| screen.handle(&Event::Key(key.into())));
+            let text = whole + &drawn(&mut screen, width, height);
             assert_eq!(text.matches("14").count(), text.matches("14.9M").count(), "{text}");
         }
     }
