@@ -102,10 +102,11 @@ fn the_cache_converges_wherever_control_planes_are_killed() -> Result<()> {
             plane.settle()?;
             assert_eq!(plane.describe()?.entries, wanted.len() as u64, "seed {seed}");
             for group in (0..16).map(group) {
-                let record =
-                    rehearse(&plane.client.shared, PortId(0), star.hosts[0].address, group)?;
-                let outputs: Vec<_> = record.copies.iter().map(|it| it.link.0).collect();
-                assert_eq!(outputs, Vec::from_iter(wanted.get(&group).copied()), "seed {seed}");
+                wait_until(&format!("{group} at the worker, with seed {seed}"), || {
+                    let record =
+                        rehearse(&plane.client.shared, PortId(0), star.hosts[0].address, group)?;
+                    Ok(record.copies.iter().map(|it| it.link.0).eq(wanted.get(&group).copied()))
+                })?;
             }
         }
         Ok(())

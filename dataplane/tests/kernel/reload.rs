@@ -1,14 +1,16 @@
 //! New settings for a running data plane, while host 1 streams to host 2.
 
 use std::net::Ipv4Addr;
+use std::ops::Range;
 
 use anyhow::{Context, Result};
 use pith_bench::lab::{Wire, wait_until};
 use pith_dataplane::{Poll, Settings, Vlan, WorkerSettings, probe};
 use pith_ipc::counters::Counter;
+use pith_ipc::trace::rehearse;
 use pith_ipc::{Entry, Key, PortId, Update};
 
-use crate::rig::{Plane, Star, cpu, describe, held, undisturbed};
+use crate::rig::{GROUP, Plane, Star, cpu, describe, held, undisturbed};
 
 /// Four links, of which the first three are ports.
 fn star() -> Result<Option<Star>> {
@@ -25,6 +27,16 @@ fn use_links(star: &Star, plane: &mut Plane, links: &[usize]) -> Result<()> {
     assert!(plane.client.beat());
     // A queue that has just been given up is busy for a moment.
     plane.wait_until_open().and(plane.settle())
+}
+
+/// Adds a port to the group. The stream keeps the worker busy, so it may be in a step that began
+/// before the change: that has ended once it has answered twice.
+fn join(star: &Star, plane: &mut Plane, port: u16, all: Range<u16>) -> Result<()> {
+    plane.announce(port, &star.ports[usize::from(port)]).and(plane.flood(all))?;
+    for _ in 0..2 {
+        rehearse(&plane.client.shared, PortId(port), star.hosts[0].address, GROUP)?;
+    }
+    Ok(())
 }
 
 fn ports_come_and_go(offload: bool) -> Result<()> {
@@ -44,14 +56,14 @@ fn ports_come_and_go(offload: bool) -> Result<()> {
         // An entry still names the vacant place.
         use_links(&star, &mut plane, &[3, 2, 1])?;
         assert_eq!(plane.names()?, ["", name(1), name(2), name(3)]);
-        plane.announce(3, &star.ports[3]).and(plane.flood(1..4))?;
+        join(&star, &mut plane, 3, 1..4)?;
         star.deliver(3, &[1, 2], &[100; 40])?;
 
         assert!(plane.count(0, Counter::RxPackets) >= 5);
         use_links(&star, &mut plane, &[1, 2, 3, 0])?;
         assert_eq!(plane.names()?, [name(0), name(1), name(2), name(3)]);
         assert_eq!(plane.count(0, Counter::TxPackets), 0);
-        plane.announce(0, &star.ports[0]).and(plane.flood(0..4))?;
+        join(&star, &mut plane, 0, 0..4)?;
         star.deliver(0, &[1, 3], &[100; 40])
     })?;
     plane.wait_for_every_frame()
@@ -104,7 +116,7 @@ fn a_port_gains_changes_and_loses_a_vlan_while_it_forwards() -> Result<()> {
             plane.flood([1, 2, number])?;
             wait_until("a copy on the VLAN", || Ok(plane.count(number, Counter::TxPackets) > 0))?;
         }
-        wire.wait_for("a copy", |frame| frame.is_data_for(crate::rig::GROUP))?;
+        wire.wait_for("a copy", |frame| frame.is_data_for(GROUP))?;
         plane.handle.reconfigure(star.settings.clone())?;
         wait_until("the device to go", || Ok(!star.router.ip("-br link")?.contains("red")))
     })

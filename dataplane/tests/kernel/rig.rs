@@ -125,8 +125,8 @@ impl Plane {
         self.send(Update::Port(PortId(port), Some(state)))
     }
 
-    /// Waits until the manager has taken all updates so far. A worker takes its changes before any
-    /// frame.
+    /// Waits until the manager has taken all updates so far. An idle worker takes its changes before
+    /// any frame.
     pub fn settle(&mut self) -> Result<()> {
         let refused = self.describe()?.refused_updates;
         self.send(Update::Port(PortId(u16::MAX), None))?;
@@ -216,7 +216,7 @@ impl Star {
     }
 }
 
-/// Checks that a stream without a pause loses nothing from before `event` until after it.
+/// Checks that a steady stream loses nothing from before `event` until after it.
 pub fn undisturbed<T>(
     from: &Interface,
     to: &Interface,
@@ -225,6 +225,8 @@ pub fn undisturbed<T>(
     // On a port of its own, so that `event` can check other traffic.
     let (member, sender) = (to.join(GROUP, UDP_PORT + 1)?, from.sender(8)?);
     let round = |round: usize| {
+        // Without a rest it would take the CPUs from the kernel's deferred work.
+        thread::sleep(std::time::Duration::from_micros(200));
         let mut payloads = (round * 16..).take(16).map(|number| payload(number, 100));
         payloads.clone().try_for_each(|it| sender.send_to(&it, (GROUP, UDP_PORT + 1)).map(drop))?;
         payloads.try_for_each(|payload| expect(&member, &payload))
