@@ -2,7 +2,8 @@
 //!
 //! Its samples so far are cut into quarters, and the first is left to warming up. It grows if the
 //! least of each later quarter exceeds that of the one before. So a passing peak is not growth, and
-//! neither is a single step, such as a table's doubling.
+//! neither is a single step, such as a table's doubling. However slowly it gains, its total since the
+//! first sample is bounded too.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -19,6 +20,8 @@ const SLACK_KIB: u64 = 256;
 const SLACK_DESCRIPTORS: u64 = 1;
 /// With offload, each set of outputs that is in use holds a descriptor.
 const SLACK_FANOUTS: u64 = 4;
+/// How many times that it may gain in its whole life.
+const TOTAL_SLACKS: u64 = 4;
 
 /// The most that any process has gained between the second quarter of its samples and the last.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -50,8 +53,9 @@ impl Samples {
     fn add(&mut self, sample: u64, slack: u64, check: Check, what: &str) -> Result<(), Violation> {
         self.0.push(sample);
         let Some([a, b, c]) = self.floors() else { return Ok(()) };
-        let grows = a + slack < b && b + slack < c;
-        check.require(!grows, || format!("{what} rose from {a} to {b} and then to {c}"))
+        let first = self.0[0];
+        let grows = (a + slack < b && b + slack < c) || first + TOTAL_SLACKS * slack < c;
+        check.require(!grows, || format!("{what} rose from {first} by {a} and {b} to {c}"))
     }
 }
 
@@ -118,7 +122,7 @@ mod tests {
         let mut shell = bash.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let (mut replies, mut growth) =
             (BufReader::new(shell.stdout.take().unwrap()).lines(), Growth::default());
-        let outcome = (0..2 * LEAST_SAMPLES).try_for_each(|round| {
+        let outcome = (0..4 * LEAST_SAMPLES).try_for_each(|round| {
             writeln!(shell.stdin.as_ref().unwrap(), "{}; echo", step(round))?;
             replies.next();
             growth.sample(vec![("the shell".into(), shell.id())])
@@ -132,9 +136,8 @@ mod tests {
         let (memory, descriptor) = ("printf -v 'kept[n++]' %100000s", "exec {fd}</dev/null");
         assert_eq!(verdict(|_| memory), Some(Check::Memory));
         assert_eq!(verdict(|_| descriptor), Some(Check::Descriptors));
-        assert_eq!(
-            verdict(|round| if round == 9 { "exec 5<&0 6<&0 7<&0 8<&0" } else { ":" }),
-            None
-        );
+        assert_eq!(verdict(|round| if round == 9 { "exec 5<&0 6<&0 7<&0" } else { ":" }), None);
+        let slowly = |round: usize| if round.is_multiple_of(6) { descriptor } else { ":" };
+        assert_eq!(verdict(slowly), Some(Check::Descriptors));
     }
 }
