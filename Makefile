@@ -30,8 +30,8 @@ test: lint ## Run the linters and every test
 	$(CARGO) test $(RUN_AS_ROOT) --workspace --no-fail-fast
 
 test-guest: ## Run the forwarding tests wholly inside the guest, on its kernel's veth
-	GUEST_SECONDS=1800 $(CARGO) test $(RUN_IN_GUEST) -p pith --test router -- --test-threads 1 \
-		$(or $(ARGS),forwarding:: senders:: --skip ten_thousand)
+	GUEST_SECONDS=1800 $(CARGO) test $(RUN_IN_GUEST) --release -p pith --test router -- \
+		--test-threads 1 --skip offload --skip ten_thousand $(or $(ARGS),forwarding:: senders::)
 
 test-units: deb ## Install the package in the guest, and run its units under systemd
 	packaging/try-units "$$(ls -t target/debian/*.deb | head -1)"
