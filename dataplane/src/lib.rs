@@ -5,7 +5,6 @@
 //! manager's, and [`probe`] tells what that would find.
 
 pub mod cache;
-mod conduit;
 mod error;
 pub mod frames;
 mod manager;

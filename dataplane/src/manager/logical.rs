@@ -16,9 +16,9 @@ use super::port::Port;
 use super::ports::Ports;
 use super::roster::Kind;
 use crate::cache::{Links, Medium};
-use crate::conduit::{Conduit, Reader};
 use crate::packet::ETHERNET;
 use crate::worker::LONGEST_FRAME;
+use crate::worker::conduit::{Conduit, Reader};
 
 /// The frames from this machine's programs that may wait for a worker.
 const CONDUIT_QUEUE: i32 = 8192;

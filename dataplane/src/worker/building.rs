@@ -9,9 +9,9 @@ use pith_ipc::counters::Counter;
 use pith_ipc::{Adjacency, LinkId, Mac, PortId};
 
 use super::LONGEST_FRAME;
+use super::conduit::Conduit;
 use super::egress::{Egress, Origin};
 use crate::cache::{Links, Medium, Outputs, Way};
-use crate::conduit::Conduit;
 use crate::packet::envelope::Envelope;
 use crate::packet::tunnel::Wrapping;
 use crate::packet::{self, ETHERNET, Fragments, Header, IP};

@@ -13,11 +13,11 @@ use pith_ipc::{Guard, LinkId, PortId};
 
 use super::LONGEST_FRAME;
 use super::building::Builder;
+use super::conduit::Conduit;
 use super::ledger::Ledger;
 use super::pool::Pool;
 use super::port::{Opening, Port};
 use crate::cache::{Links, Medium, Outputs, Way};
-use crate::conduit::Conduit;
 use crate::frames::Frame;
 use crate::packet::{self, ETHERNET};
 use crate::rings::Rings;

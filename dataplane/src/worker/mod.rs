@@ -8,6 +8,7 @@
 
 mod batch;
 mod building;
+pub(crate) mod conduit;
 mod egress;
 mod exercise;
 mod in_memory;
@@ -34,6 +35,7 @@ use std::time::Duration;
 use pith_ipc::PortId;
 
 use self::batch::Batch;
+use self::conduit::Conduit;
 use self::egress::Egress;
 pub use self::exercise::{exercise, exercise_seeds};
 pub use self::in_memory::InMemory;
@@ -46,7 +48,6 @@ use self::upward::Reporter;
 pub use self::upward::Upward;
 pub(crate) use self::wait::{Job, serve};
 use crate::cache::{Change, Table};
-use crate::conduit::Conduit;
 use crate::frames::{Frame, Frames};
 use crate::packet::ETHERNET;
 use crate::rings::Rings;

@@ -14,9 +14,9 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pith_ipc::channel::Bell;
 use pith_ipc::{Mac, PortId};
 
+use super::{Errand, LONGEST_FRAME, Mailbox};
 use crate::packet::{ETHERNET, ETHERTYPE_IPV4};
 use crate::privileges::drop_capabilities;
-use crate::worker::{Errand, LONGEST_FRAME, Mailbox};
 
 /// A worker's end of the tap, which does not block.
 #[derive(Clone, Debug)]
