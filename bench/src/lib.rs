@@ -3,5 +3,6 @@
 pub mod benchmarks;
 pub mod lab;
 pub mod soak;
+mod system;
 pub mod traffic;
 mod xdp;

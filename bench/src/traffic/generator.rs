@@ -269,7 +269,7 @@ struct Device {
 
 impl Device {
     fn find(name: &str) -> Result<Self> {
-        super::ifindex(name)?;
+        crate::system::ifindex(name)?;
         let entries: Vec<_> =
             nix::ifaddrs::getifaddrs()?.filter(|entry| entry.interface_name == name).collect();
         let running = entries.iter().any(|entry| entry.flags.contains(InterfaceFlags::IFF_RUNNING));

@@ -14,15 +14,16 @@ mod tally;
 use std::fmt;
 use std::net::Ipv4Addr;
 
-use anyhow::{Context, Result, ensure};
-use nix::net::if_::if_nametoindex;
+use anyhow::{Result, ensure};
 
 pub use flow::Counts;
 pub use frames::{MIN_FRAME, group_mac};
 pub use generator::{Generator, Load, Sent};
 pub use sink::{Received, Sink};
-pub use stamp::{Stamp, wall_clock};
+pub use stamp::Stamp;
 pub use tally::{FlowSummary, Latency, Summary, Tally};
+
+pub use crate::system::wall_clock;
 
 /// The UDP port of test traffic, unless another is chosen.
 pub const PORT: u16 = 5001;
@@ -81,11 +82,6 @@ impl fmt::Display for Addresses {
             (first, last) => write!(out, "{first}–{last}"),
         }
     }
-}
-
-/// The index of an interface in this thread's namespace.
-pub(crate) fn ifindex(interface: &str) -> Result<u32> {
-    if_nametoindex(interface).ok().with_context(|| format!("there is no interface {interface}"))
 }
 
 #[cfg(test)]

@@ -22,7 +22,8 @@ use nix::sys::time::{TimeSpec, TimeValLike};
 use serde::Serialize;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
-use super::{Addresses, Summary, Tally, ifindex};
+use super::{Addresses, Summary, Tally};
+use crate::system::ifindex;
 
 const BATCH: usize = 64;
 const MAX_PAYLOAD: usize = 1 << 16;

@@ -10,8 +10,6 @@
 //!
 //! The benchmarks' counting XDP program reads the same layout.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 const DATA: [u8; 2] = *b"pD";
 const END: [u8; 2] = *b"pE";
 
@@ -26,7 +24,7 @@ pub struct Stamp {
     pub sequence: u64,
     /// Those that are to follow it, if known. This is how a sink sees loss at the tail.
     pub remaining: Option<u32>,
-    /// The [`wall_clock`] when it was queued for sending.
+    /// The [`wall_clock`](super::wall_clock) when it was queued for sending.
     pub sent: u64,
 }
 
@@ -60,11 +58,6 @@ impl Stamp {
             sent: number(14, 22),
         })
     }
-}
-
-/// Nanoseconds since 1970, the clock that PTP can keep equal on two machines.
-pub fn wall_clock() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_nanos() as u64)
 }
 
 #[cfg(test)]

@@ -12,7 +12,7 @@ use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
 use nix::time::ClockId;
 
-use crate::traffic::{ifindex, wall_clock};
+use crate::system::{ifindex, wall_clock};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 

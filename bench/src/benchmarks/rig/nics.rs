@@ -20,7 +20,7 @@ pub(super) struct Loan {
 impl Loan {
     /// Moves a NIC of this namespace into `node`, unless it seems to be in use.
     pub(super) fn take(name: &str, node: &Node) -> Result<Self> {
-        crate::traffic::ifindex(name)?;
+        crate::system::ifindex(name)?;
         let link: Value = serde_json::from_slice(&ip(&["-json", "address", "show", "dev", name])?)?;
         let (link, none) = (&link[0], Vec::new());
         let addresses = link["addr_info"].as_array().unwrap_or(&none);
