@@ -23,6 +23,8 @@ pub struct Description {
     pub expired_entries: u64,
     /// For how long no control plane has been at work, if none is.
     pub control_plane_absent: Option<Duration>,
+    /// Whether any control plane has yet told it anything.
+    pub has_been_told: bool,
 }
 
 /// One port.

@@ -110,7 +110,12 @@ fn systemd_is_told_of_each_state(net: &Net) -> Result<()> {
     systemd.set_read_timeout(Some(pith_bench::lab::DEADLINE))?;
     let hear = |state: &str| {
         let mut message = [0; 256];
-        let length = systemd.recv(&mut message)?;
+        let length = loop {
+            match systemd.recv(&mut message) {
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                outcome => break outcome?,
+            }
+        };
         let message = str::from_utf8(&message[..length])?;
         ensure!(message.starts_with(state), "expected {state}, heard {message}");
         Ok(())

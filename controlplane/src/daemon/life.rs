@@ -40,6 +40,10 @@ impl Daemon {
     pub(super) fn attach(&mut self, now: Time, client: Client) -> Result<(), Error> {
         let is_first = self.kernel.is_none();
         if is_first && self.stopping_since.is_none() {
+            if !client.description.has_been_told {
+                // Nothing was forwarded meanwhile, so others may have taken our roles.
+                journal::discard(&self.settings.run_dir);
+            }
             self.begin(now)?;
         }
         let session = Session::open(client, &self.settings.interfaces, self.poll.registry())?;

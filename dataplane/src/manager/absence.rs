@@ -12,12 +12,14 @@ pub struct Absence {
     present: bool,
     /// A control plane that dies again and again before it has stated everything has not returned.
     resynchronising: bool,
+    /// Whether there has been one at all.
+    pub has_been_told: bool,
 }
 
 impl Absence {
     pub fn follow(&mut self, update: &Update) {
         match update {
-            Update::SyncBegin => self.resynchronising = true,
+            Update::SyncBegin => (self.resynchronising, self.has_been_told) = (true, true),
             Update::SyncEnd => (self.resynchronising, self.since) = (false, None),
             Update::StaleTime(time) => self.stale_time = *time,
             _ => {}

@@ -182,6 +182,7 @@ impl DataPlane {
             entries: self.compiler.entries() as u64,
             refused_updates: self.refused_updates,
             expired_entries: self.expired_entries,
+            has_been_told: self.absence.has_been_told,
             control_plane_absent: self.absence.length(Instant::now()),
         }
     }
