@@ -51,6 +51,11 @@ pub(crate) fn is_unicast(address: Ipv4Addr) -> bool {
     !matches!(address.octets()[0], 0 | 127 | 224..)
 }
 
+/// Whether routers may forward to `group`.
+pub(crate) fn is_routable(group: Ipv4Addr) -> bool {
+    group.is_multicast() && !matches!(group.octets(), [224, 0, 0, _])
+}
+
 /// The Internet checksum (RFC 1071). It is zero over a message that holds the right one.
 pub(crate) fn checksum(bytes: &[u8]) -> [u8; 2] {
     Sum16BitWords::new().add_slice(bytes).ones_complement().to_ne_bytes()

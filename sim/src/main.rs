@@ -22,7 +22,7 @@ struct Arguments {
     /// Also kill and reload control planes.
     #[arg(long)]
     restarts: bool,
-    /// The first of them.
+    /// The first seed.
     #[arg(long, default_value_t = 0)]
     first: u64,
     /// Run this seed alone, and print every packet, fault and cache update.

@@ -7,6 +7,7 @@ use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use etherparse::{EtherType, Ethernet2Header, IpNumber, Ipv4Header, UdpHeader};
+use pith_ipc::Mac;
 
 use super::{Addresses, Load, Stamp};
 
@@ -17,8 +18,7 @@ pub const MIN_FRAME: usize = HEADERS + Stamp::LEN;
 
 /// The Ethernet address of a group (RFC 1112, 6.4).
 pub fn group_mac(group: Ipv4Addr) -> [u8; 6] {
-    let [_, b, c, d] = group.octets();
-    [1, 0, 0x5e, b & 0x7f, c, d]
+    Mac::of_group(group).0
 }
 
 #[derive(Debug)]

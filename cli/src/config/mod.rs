@@ -30,6 +30,7 @@ use serde::{Deserialize, Serialize};
 pub use source::Error;
 use source::Source;
 use tree::{Document, Table, Value};
+pub use values::is_unicast;
 pub use workers::worker_files;
 
 type Result<T> = std::result::Result<T, Error>;

@@ -9,8 +9,7 @@ use std::net::Ipv4Addr;
 use serde::{Deserialize, Serialize};
 use strum::FromRepr;
 
-use crate::pim::wire::is_routable;
-use crate::reader::{Reader, checksum, is_unicast};
+use crate::reader::{Reader, checksum, is_routable, is_unicast};
 use crate::settings::Version;
 
 const HELLO: u8 = 0;

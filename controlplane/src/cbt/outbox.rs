@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use etherparse::Ipv4Header;
 use pith_ipc::PortId;
 
 use super::wire::{ALL_CBT_ROUTERS, List, Message};
@@ -19,7 +20,6 @@ use crate::{Packet, Protocol, Time, Timers};
 const EARLY_REPEAT: Duration = Duration::from_millis(20);
 /// The most repeats sent in one call, so that other timers stay on time.
 const REPEATS_PER_CALL: usize = 4096;
-const IP_HEADER_BYTES: usize = 20;
 
 /// The messages that list states.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -225,7 +225,9 @@ impl Cbt {
                 list.originator = port.address;
             }
             let to = to.unwrap_or(ALL_CBT_ROUTERS);
-            for payload in message.encode(self.version, port.mtu.saturating_sub(IP_HEADER_BYTES)) {
+            for payload in
+                message.encode(self.version, port.mtu.saturating_sub(Ipv4Header::MIN_LEN))
+            {
                 self.counters.count(Counter::sent(&message));
                 self.packets.push_back(Packet::on_link(
                     Protocol::Cbt,

@@ -46,6 +46,9 @@ impl Daemon {
             }
             self.begin(now)?;
         }
+        if !is_first && !client.description.has_been_told {
+            self.router.handle_outage(now);
+        }
         let session = Session::open(client, &self.settings.interfaces, self.poll.registry())?;
         info!("connected to the data plane (process {})", session.pid());
         if is_first && !session.unmatched().is_empty() {

@@ -8,7 +8,7 @@ use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
 use crate::igmp::{Filter, Listeners};
-use crate::pim::wire::is_routable;
+use crate::reader::is_routable;
 
 /// Reads them for the devices to which `port` gives a port.
 pub fn read(

@@ -13,10 +13,11 @@ use pith_ipc::{Arrival, Meter, PortId, Signal};
 use super::circuits::is_other_than;
 use super::state::{Keepalive, State};
 use super::view::View;
-use super::wire::{Channel, is_routable};
+use super::wire::Channel;
 use super::{Context, Counter, INSIDE, Pim, SptSwitch};
 use crate::Time;
 use crate::network::Neighbor;
+use crate::reader::is_routable;
 use crate::reader::is_unicast;
 
 pub const SAMPLES: u32 = 4;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
+use etherparse::Ipv4Header;
 use pith_ipc::PortId;
 
 use super::wire::{ALL_PIM_ROUTERS, Channel, Entry, GroupSet, JoinPrune, Message};
@@ -10,8 +11,6 @@ use super::{Counter, Pim};
 use crate::network::Neighbor;
 use crate::settings::pim::holdtime;
 use crate::{Packet, Protocol};
-
-const IP_HEADER_LEN: usize = 20;
 
 /// For each entry, whether it is joined or pruned. The last word counts.
 type Wishes = BTreeMap<Entry, bool>;
@@ -47,7 +46,7 @@ impl Pim {
     pub(super) fn send_join_prunes(&mut self) {
         for (to, groups) in std::mem::take(&mut self.outbox.0) {
             let Some(port) = self.ports.get(&to.port) else { continue };
-            let room = port.mtu.saturating_sub(IP_HEADER_LEN);
+            let room = port.mtu.saturating_sub(Ipv4Header::MIN_LEN);
             let sets = groups.into_iter().map(|(group, wishes)| self.group_set(group, wishes));
             let holdtime = holdtime(self.timers.join_prune_period);
             let (messages, omitted) = JoinPrune::split(to.address, holdtime, sets, room);

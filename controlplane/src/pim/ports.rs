@@ -144,6 +144,18 @@ impl Pim {
         self.elect(id);
     }
 
+    /// Has the neighbours send their joins again, by a new generation ID (4.3.1). On a logical subnet
+    /// that would also take us off their circuits.
+    pub(crate) fn renew_generation(&mut self, now: Time) {
+        for (id, port) in self.ports.iter_mut().filter(|(_, port)| port.circuit.is_none()) {
+            port.hello.generation_id = Some(self.rng.u32(..));
+            self.changed.mark(Subject::Port(*id));
+            if !port.neighbors.is_empty() {
+                self.deadlines.set(Timer::Hello(*id), now);
+            }
+        }
+    }
+
     /// Forgets a port's routers and all that they asked.
     pub(super) fn close_port(&mut self, cx: Context, id: PortId, say_goodbye: bool) {
         if say_goodbye {

@@ -10,9 +10,9 @@ use pith_ipc::{Key, LinkId, Senders};
 use super::Router;
 use crate::cache::{Hop, Side};
 use crate::cbt::Context;
-use crate::cbt::scope::{ANY, Groups};
 use crate::network::covering;
 use crate::pim::wire::Channel;
+use crate::scope::{ANY, Groups};
 
 use crate::settings::Routing;
 use crate::status::explain::{Entry, Facts, MAX_ROWS, Refusal, Restriction, Root, Way};

@@ -276,6 +276,12 @@ impl Router {
         self.cache.resynchronise(self.settings.interfaces.len());
     }
 
+    /// Makes up for the messages that were lost with a data plane that died. Hosts and CBT routers
+    /// soon repeat theirs, but a PIM join would not come again for a whole period.
+    pub fn handle_outage(&mut self, now: Time) {
+        self.pim.renew_generation(now);
+    }
+
     /// The neighbours that the kernel should keep resolved, since cache entries lead to them.
     pub fn next_hops(&self) -> Vec<Neighbor> {
         self.cache.next_hops()

@@ -8,9 +8,9 @@ use pith_ipc::PortId;
 use super::Router;
 use crate::bootstrap::Bootstrap;
 use crate::cbt::Context;
-use crate::cbt::scope::{ANY, Groups};
 use crate::network::Device;
 use crate::pim::wire::Channel;
+use crate::scope::{ANY, Groups};
 use crate::settings::{Core, Interface, StaticRoute};
 use crate::{Time, status};
 

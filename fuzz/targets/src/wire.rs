@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use pith_controlplane::bootstrap::wire::{Advertisement, Fragment};
-use pith_controlplane::cbt::scope::Scope;
 use pith_controlplane::cbt::wire::Message;
+use pith_controlplane::scope::Scope;
 use pith_controlplane::settings::Version;
 use pith_controlplane::{bfd, igmp, pim};
 

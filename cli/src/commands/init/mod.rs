@@ -13,7 +13,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use pith_dataplane::probe;
 
 use super::ConfigFile;
-use crate::config::Config;
+use crate::config::{Config, is_unicast};
 use crate::machine;
 use crate::terminal::{plain_lines, shell_word};
 use plan::{Nic, Plan, WORKERS_DIR};
@@ -40,8 +40,7 @@ pub struct Arguments {
 /// Writes the router's file, and one for each worker beside it.
 pub fn run(arguments: &Arguments) -> Result<()> {
     let Arguments { interfaces, core, run_dir, force, file: ConfigFile { path } } = arguments;
-    let is_unicast = |it: &Ipv4Addr| (1..224).contains(&it.octets()[0]) && !it.is_loopback();
-    ensure!(core.iter().all(is_unicast), "--core takes a router's unicast address");
+    ensure!(core.is_none_or(is_unicast), "--core takes a router's unicast address");
     let plan = Plan::new(nics(interfaces)?, &machine::cpus(), probe::kernel().offload)?;
     let run_dir = std::path::absolute(run_dir)?;
     let mut files = vec![(path.clone(), plan.router_file(&run_dir, *core))];

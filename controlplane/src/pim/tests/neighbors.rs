@@ -27,6 +27,18 @@ fn a_restarted_upstream_gets_a_hello_and_then_the_join() {
 }
 
 #[test]
+fn after_an_outage_each_port_says_hello_with_a_new_generation_id() {
+    let mut rig = Rig::new();
+    let ids = |rig: &Rig| Vec::from_iter(rig.pim.ports.values().map(|it| it.hello.generation_id));
+    let old = ids(&rig);
+    rig.pim.renew_generation(rig.now);
+    rig.pass(0.0);
+    let is_new =
+        |sent: &&Message| matches!(sent, Message::Hello(it) if !old.contains(&it.generation_id));
+    assert_eq!((rig.sent.iter().filter(is_new).count(), rig.sent.len()), (2, 2));
+}
+
+#[test]
 fn a_join_goes_to_the_primary_address_of_the_next_hop() {
     let mut rig = Rig::new();
     rig.hear(UPSTREAM, Message::Hello(Hello { holdtime: Some(0), ..hello(1) }));

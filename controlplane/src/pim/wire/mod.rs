@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::hello::{Hello, PruneDelay};
 pub use self::join_prune::{Entry, GroupSet, JoinPrune};
-use crate::reader::{Reader, Truncated, checksum, is_unicast};
+use crate::reader::{Reader, Truncated, checksum, is_routable, is_unicast};
 
 /// The group on which PIM routers talk.
 pub const ALL_PIM_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 13);
@@ -200,11 +200,6 @@ impl Message {
 
 fn require(valid: bool, field: &'static str) -> Result<(), Error> {
     if valid { Ok(()) } else { Err(Error::Invalid(field)) }
-}
-
-/// Whether routers may forward to `group`.
-pub(crate) fn is_routable(group: Ipv4Addr) -> bool {
-    group.is_multicast() && !matches!(group.octets(), [224, 0, 0, _])
 }
 
 fn decode_register(reader: &mut Reader) -> Result<Channel, Error> {
