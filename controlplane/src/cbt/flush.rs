@@ -46,12 +46,7 @@ impl Cbt {
         if self.forest.get(groups).is_some_and(|tree| tree.carriers.iter().any(is_it))
             && let Some(tree) = self.forest.edit(groups)
         {
-            // One that has yet to answer may have passed the LAN on, and repeat an older flush.
-            let is_crossed = |it: &Carrier| {
-                now < if it.confirmed { it.promised } else { it.promised + grace }
-                    && it.promised != Time::ZERO
-            };
-            tree.carriers.retain(|carrier| !is_it(carrier) || is_crossed(carrier));
+            tree.carriers.retain(|carrier| !is_it(carrier) || now < carrier.promised);
             for carrier in tree.carriers.iter_mut().filter(|carrier| is_it(carrier)) {
                 (carrier.confirmed, carrier.challenged) = (false, false);
                 carrier.deadline = carrier.promised + grace;

@@ -97,6 +97,8 @@ impl Cbt {
         }
         tree.redirects.extend(cx.now, window);
         self.counters.count(Counter::JoinRedirected);
+        // An older flush of ours, repeated, would tell the DR that the LAN is free.
+        self.outbox.cancel_flushes(to.0, scope, tree.core);
         self.pass_join(cx, scope, tree, to, asked);
     }
 

@@ -3,7 +3,6 @@
 //! A frame holds all the records of one turn, so a successor sees all of a turn or none of it. The
 //! first frame holds the numbering of the ports, and so does the one that follows a reload.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -92,23 +91,23 @@ impl Frame<'_> {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Contents<'a> {
     pub numbering: Numbering,
-    pub values: BTreeMap<&'a [u8], &'a [u8]>,
+    /// Each key with its last value, in order. It is one allocation, which is given back whole.
+    pub values: Vec<(&'a [u8], Option<&'a [u8]>)>,
     /// The bytes of the whole frames. What follows them is a write that was cut short.
     pub length: usize,
 }
 
 impl<'a> Contents<'a> {
     pub fn parse(frames: &'a [u8]) -> Result<Self, Fault> {
-        let (mut numbering, mut values, mut rest) = (None, BTreeMap::new(), frames);
+        let (mut numbering, mut values, mut rest) = (None, Vec::new(), frames);
         while let Some(frame) = next_frame(&mut rest)? {
             numbering = frame.numbering.or(numbering);
-            for (key, value) in frame.records {
-                match value {
-                    Some(value) => values.insert(key, value),
-                    None => values.remove(key),
-                };
-            }
+            values.extend(frame.records);
         }
+        values.reverse();
+        values.sort_by_key(|(key, _)| *key);
+        values.dedup_by_key(|(key, _)| *key);
+        values.retain(|(_, value)| value.is_some());
         let numbering = numbering.ok_or(Fault::Damaged)?;
         Ok(Self { numbering, values, length: frames.len() - rest.len() })
     }
@@ -116,9 +115,7 @@ impl<'a> Contents<'a> {
     /// The fewest frames that say the same.
     pub fn emit(self) -> Vec<u8> {
         let mut frames = Frame { numbering: Some(self.numbering), ..Frame::default() }.emit();
-        let records =
-            Vec::from_iter(self.values.into_iter().map(|(key, value)| (key, Some(value))));
-        for chunk in records.chunks(CHUNK) {
+        for chunk in self.values.chunks(CHUNK) {
             frames.extend(Frame { numbering: None, records: chunk.to_vec() }.emit());
         }
         frames

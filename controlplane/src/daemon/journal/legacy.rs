@@ -98,7 +98,8 @@ impl Legacy {
         if theirs.version != numbering.version {
             return Err(Refusal::OtherProtocol);
         }
-        let values = values.into_values().map(<[u8]>::to_vec).collect();
+        let values =
+            values.into_iter().filter_map(|(_, value)| value.map(<[u8]>::to_vec)).collect();
         frames.truncate(length);
         file.set_len((Header::SIZE + length) as u64)?;
         file.seek(io::SeekFrom::End(0))?;

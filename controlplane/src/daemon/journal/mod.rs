@@ -66,6 +66,7 @@ impl Journal {
         numbering: Numbering,
         stale_time: Option<Duration>,
     ) -> io::Result<(Self, Option<Recovered>)> {
+        return_large_blocks();
         let (path, header) =
             (run_dir.join(FILE), Header { boot: boot(), alive: uptime(), strikes: 0 });
         let (mut scribe, strikes, recovered) =
@@ -173,6 +174,17 @@ impl Drop for Journal {
 /// Removes a predecessor's journal unread.
 pub fn discard(run_dir: &Path) {
     let _ = fs::remove_file(run_dir.join(FILE));
+}
+
+/// Has glibc go on giving large blocks back to the kernel. By default it learns to keep those of a
+/// compaction, which are as large as the journal.
+#[allow(unsafe_code)]
+fn return_large_blocks() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes two integers, and changes only a threshold, under the allocator's own lock.
+    unsafe {
+        nix::libc::mallopt(nix::libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
 }
 
 fn boot() -> Boot {

@@ -1,8 +1,8 @@
 //! The thread that writes the journal, so that a disk can hold up nothing else.
 //!
-//! It keeps a copy of the frames. From that, a second thread makes a shorter file whenever the
-//! journal has doubled, or has been lost. The file under the journal's name is always complete up
-//! to its last frame: one that misses a write is removed at once.
+//! A second thread makes a shorter file whenever the journal has doubled, or has been lost. The file
+//! under the journal's name is always complete up to its last frame: one that misses a write is
+//! removed at once, and the frames are then kept in memory until another can be made.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -22,6 +22,9 @@ const SLACK: usize = 256 << 10;
 /// Between attempts to replace a journal that was lost.
 const RETRY: Duration = Duration::from_secs(2);
 
+/// The compaction's stack, which stays allocated when it has ended.
+const STACK: usize = 128 << 10;
+
 /// What the loop asks for.
 pub enum Order {
     /// Append these bytes, if any. With a number of strikes, also say that the writer is alive.
@@ -32,10 +35,13 @@ pub enum Order {
 pub struct Scribe {
     path: PathBuf,
     header: Header,
-    frames: Vec<u8>,
+    /// How many bytes of frames there are.
+    length: usize,
+    /// Those frames, while there is no file. `None` if they could not be read back from it.
+    unfiled: Option<Vec<u8>>,
     /// Positioned at its end.
     file: Option<File>,
-    /// The length of `frames` at which they are to be compacted.
+    /// The length at which the frames are to be compacted.
     limit: usize,
     compaction: Option<Compaction>,
     /// When to try again, after a failure.
@@ -44,7 +50,7 @@ pub struct Scribe {
 }
 
 struct Compaction {
-    /// How much of `frames` it stands for.
+    /// How many bytes of the frames it stands for.
     length: usize,
     thread: JoinHandle<(Vec<u8>, io::Result<File>)>,
 }
@@ -56,7 +62,8 @@ impl Scribe {
         let mut scribe = Self {
             path,
             header,
-            frames,
+            length: frames.len(),
+            unfiled: Some(frames),
             file: None,
             limit,
             compaction: None,
@@ -64,7 +71,7 @@ impl Scribe {
             events: Vec::new(),
         };
         match file {
-            Ok(file) => scribe.file = Some(file),
+            Ok(file) => (scribe.file, scribe.unfiled) = (Some(file), None),
             Err(error) => scribe.give_up(&error),
         }
         scribe
@@ -87,12 +94,15 @@ impl Scribe {
     }
 
     fn write(&mut self, frame: &[u8], strikes: Option<u32>) -> io::Result<()> {
-        self.frames.extend(frame);
         if let Some(strikes) = strikes {
             self.header = Header { alive: uptime(), strikes, ..self.header };
         }
-        let Some(file) = &mut self.file else { return Ok(()) };
-        file.write_all(frame)?;
+        if let Some(Err(error)) = self.file.as_mut().map(|file| file.write_all(frame)) {
+            self.give_up(&error);
+        }
+        self.length += frame.len();
+        self.unfiled.iter_mut().for_each(|frames| frames.extend(frame));
+        let Some(file) = &self.file else { return Ok(()) };
         if strikes.is_some() {
             file.write_all_at(&self.header.emit(), 0)?;
             if file.metadata()?.nlink() == 0 {
@@ -106,30 +116,43 @@ impl Scribe {
     fn compact(&mut self) -> io::Result<()> {
         if let Some(done) = self.compaction.take_if(|it| it.thread.is_finished()) {
             let (frames, file) = done.thread.join().or(Err(io::Error::other("a thread failed")))?;
-            let tail = self.frames.split_off(done.length);
-            self.limit = 2 * frames.len() + SLACK;
-            self.frames = [&frames[..], &tail].concat();
-            return self.install(file?, &tail);
+            let tail = self.frames_from(done.length)?;
+            if let Err(error) = file.and_then(|file| self.install(file, &tail)) {
+                self.give_up(&error);
+                self.unfiled = Some([&frames[..], &tail].concat());
+            }
+            (self.length, self.limit) = (frames.len() + tail.len(), 2 * frames.len() + SLACK);
+            return Ok(());
         }
-        let is_due =
-            self.frames.len() > self.limit || self.retry.is_some_and(|at| at <= Instant::now());
+        let is_due = self.retry.map_or(self.length > self.limit, |at| at <= Instant::now());
         if is_due && self.compaction.is_none() {
-            let (path, header, frames) = (draft(&self.path), self.header, self.frames.clone());
-            let thread = thread::Builder::new().name("pith-compact".into()).spawn(move || {
+            let (path, header, frames) = (draft(&self.path), self.header, self.frames_from(0)?);
+            let thread = thread::Builder::new().name("pith-compact".into()).stack_size(STACK);
+            let thread = thread.spawn(move || {
                 let frames = Contents::parse(&frames).map(Contents::emit).unwrap_or(frames);
                 let file = create(&path, header, &frames);
                 (frames, file)
             })?;
-            self.compaction = Some(Compaction { length: self.frames.len(), thread });
+            self.compaction = Some(Compaction { length: self.length, thread });
         }
         Ok(())
+    }
+
+    fn frames_from(&self, start: usize) -> io::Result<Vec<u8>> {
+        let Some(file) = &self.file else {
+            let frames = self.unfiled.as_ref().and_then(|frames| frames.get(start..));
+            return frames.map(<[u8]>::to_vec).ok_or_else(|| io::Error::other("it is unreadable"));
+        };
+        let mut frames = vec![0; self.length - start];
+        file.read_exact_at(&mut frames, (Header::SIZE + start) as u64)?;
+        Ok(frames)
     }
 
     fn install(&mut self, mut file: File, tail: &[u8]) -> io::Result<()> {
         file.write_all(tail)?;
         file.write_all_at(&self.header.emit(), 0)?;
         fs::rename(draft(&self.path), &self.path)?;
-        self.file = Some(file);
+        (self.file, self.unfiled) = (Some(file), None);
         self.events.push(Event::JournalCompactions);
         if self.retry.take().is_some() {
             info!("{} is whole again", self.path.display());
@@ -145,6 +168,9 @@ impl Scribe {
             );
         }
         self.events.push(Event::JournalFailed);
+        if self.file.is_some() {
+            self.unfiled = self.frames_from(0).ok();
+        }
         self.withdraw();
         if self.compaction.is_none() {
             let _ = fs::remove_file(draft(&self.path));
@@ -164,7 +190,8 @@ fn draft(path: &Path) -> PathBuf {
 
 fn create(path: &Path, header: Header, frames: &[u8]) -> io::Result<File> {
     let _ = fs::remove_file(path);
-    let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+    let mut file =
+        File::options().read(true).write(true).create_new(true).mode(0o600).open(path)?;
     file.write_all(&header.emit())?;
     file.write_all(frames)?;
     Ok(file)
