@@ -22,6 +22,9 @@ struct Arguments {
     /// Also kill and reload control planes.
     #[arg(long)]
     restarts: bool,
+    /// Run small CBT networks through many changes, with packets reordered but never lost.
+    #[arg(long, conflicts_with_all = ["protocols", "restarts"])]
+    races: bool,
     /// The first seed.
     #[arg(long, default_value_t = 0)]
     first: u64,
@@ -31,7 +34,12 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let Arguments { seeds, protocols, restarts, first, replay } = Arguments::parse();
+    let Arguments { seeds, protocols, restarts, races, first, replay } = Arguments::parse();
+    let play = match (restarts, races) {
+        (true, _) => Scenario::run_with_restarts,
+        (_, true) => Scenario::run_with_races,
+        _ => Scenario::run,
+    };
     let range =
         replay.map_or(first..first.saturating_add(seeds), |seed| seed..seed.saturating_add(1));
     let (next, (sender, results)) = (AtomicU64::new(range.start), mpsc::channel());
@@ -44,8 +52,7 @@ fn main() -> ExitCode {
                 let seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
                 let run = |seed| {
                     let verbose = replay.is_some();
-                    let scenario = Scenario { protocols, verbose, ..Scenario::new(seed) };
-                    (seed, if restarts { scenario.run_with_restarts() } else { scenario.run() })
+                    (seed, play(Scenario { protocols, verbose, ..Scenario::new(seed) }))
                 };
                 seeds
                     .take_while(|seed| range.contains(seed))

@@ -191,6 +191,9 @@ impl Cbt {
         let (now, link, version) = (cx.now, from.link, self.version);
         let is_child = self.deadlines.get(Timer::Echo(link)).is_some();
         for scope in self.expand_wildcards(link, &list.scopes, None) {
+            if self.is_promised_elsewhere(now, from, scope) {
+                continue;
+            }
             let unvouched =
                 self.hear_parent(cx, from, scope).is_some_and(|carrier| carrier.vouched <= now);
             let may_quit = link.peer.is_some() || (is_child && unvouched);

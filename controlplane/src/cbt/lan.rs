@@ -155,6 +155,15 @@ impl Cbt {
         }
     }
 
+    /// Whether we have just passed the link to another router than `from`, which does not carry it
+    /// for all we know. An echo reply that says otherwise may be older than the flush that freed it.
+    pub(super) fn is_promised_elsewhere(&self, now: Time, from: Sender, scope: Scope) -> bool {
+        let carriers = self.forest.get(scope.groups).map_or(&[][..], |tree| &tree.carriers);
+        let mut on_link = carriers.iter().filter(|carrier| carrier.link == from.link);
+        on_link.clone().all(|carrier| carrier.router != from.address)
+            && on_link.any(|carrier| now < carrier.promised)
+    }
+
     /// Takes in that `from` has the link as a child for `scope`, from its ack or echo reply.
     pub(super) fn hear_parent(
         &mut self,
@@ -257,8 +266,15 @@ impl Cbt {
             let carrier = &mut tree.carriers[index];
             if is_our_parent && !covered {
                 carrier.deadline = now + self.timers.downstream_expire_time;
-            } else if covered || replaced || !self.is_designated(carrier.link.port) {
+            } else if covered || replaced {
                 tree.carriers.remove(index);
+            } else if !self.is_designated(carrier.link.port) {
+                // The DR has challenged it, if need be. But a join of ours may still be waiting there.
+                if now < fruitless && !carrier.confirmed {
+                    carrier.challenge(fruitless);
+                } else {
+                    tree.carriers.remove(index);
+                }
             } else if !carrier.challenged {
                 carrier.confirmed = false;
                 carrier.challenge(now + self.challenge_time());

@@ -2,6 +2,7 @@
 
 mod network;
 mod pim;
+mod races;
 mod storm;
 
 use std::net::Ipv4Addr;
@@ -27,6 +28,13 @@ pub enum Protocols {
     Pim,
     /// Both, with one or two border routers between them
     Border,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Trial {
+    Storms,
+    Restarts,
+    Races,
 }
 
 /// What to run.
@@ -68,16 +76,23 @@ impl Scenario {
 
     /// Runs it, and checks every invariant.
     pub fn run(self) -> Result<Outcome, Failure> {
-        self.play(false)
+        self.play(Trial::Storms)
     }
 
     /// The same, with control planes killed and reloaded: at any moment of the storms, and in the
     /// calm, where no datagram may be lost or doubled by it.
     pub fn run_with_restarts(self) -> Result<Outcome, Failure> {
-        self.play(true)
+        self.play(Trial::Restarts)
     }
 
-    fn play(self, restarts: bool) -> Result<Outcome, Failure> {
+    /// A small CBT network with many more changes, and no lost packet to excuse a loop. Other
+    /// protocols run as usual.
+    pub fn run_with_races(self) -> Result<Outcome, Failure> {
+        self.play(Trial::Races)
+    }
+
+    fn play(self, trial: Trial) -> Result<Outcome, Failure> {
+        let (restarts, races) = (trial == Trial::Restarts, trial == Trial::Races);
         let mut rng = Rng::with_seed(self.seed);
         if self.protocols != Protocols::Cbt {
             let plan = pim::Plan::new(&mut rng, self.version, self.protocols == Protocols::Border);
@@ -85,14 +100,16 @@ impl Scenario {
             plan.play(&mut sim, &mut rng).inspect_err(|_| sim.narrate_state())?;
             return Ok(Outcome { routers: sim.nodes.len(), loops: Vec::new() });
         }
-        let Plan { topology, senders } = Plan::new(&mut rng, self.version);
+        let routers = if races { rng.usize(races::ROUTERS) } else { Plan::size(&mut rng) };
+        let blow = if races { races::blow } else { storm::blow };
+        let Plan { topology, senders } = Plan::new(&mut rng, self.version, routers);
         let mut sim = self.start(topology, &mut rng, restarts);
         for group in GROUPS {
             senders.iter().for_each(|host| sim.watch(sim.topology.host_address(*host), group));
         }
         let mut play = || {
             for _ in 0..STORMS {
-                storm::blow(&mut sim, &mut rng, &senders, &GROUPS)?;
+                blow(&mut sim, &mut rng, &senders, &GROUPS)?;
                 settle(&mut sim)?;
                 let hosts = Vec::from_iter(0..sim.hosts.len());
                 let check = |sim: &Sim| {

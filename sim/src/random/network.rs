@@ -29,13 +29,16 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn new(rng: &mut Rng, version: Version) -> Self {
-        // Small, dense networks hold most of the races, so most networks are small.
-        let routers = match rng.u8(..100) {
+    /// Small, dense networks hold most of the races, so most networks are small.
+    pub fn size(rng: &mut Rng) -> usize {
+        match rng.u8(..100) {
             0..70 => rng.usize(3..=10),
             70..97 => rng.usize(11..=40),
             _ => rng.usize(41..=MAX_ROUTERS),
-        };
+        }
+    }
+
+    pub fn new(rng: &mut Rng, version: Version, routers: usize) -> Self {
         let mut topology = Topology::new(routers, version);
         wire(&mut topology, rng, 0..routers, Kind::NoMulticast);
         add_hosts(&mut topology, rng, 0..routers);

@@ -30,7 +30,7 @@ pub fn blow(
     for _ in 0..EVENTS {
         if rng.u8(..3) == 0 {
             fault(sim, rng);
-            sim.reroute(CONVERGENCE[rng.usize(..CONVERGENCE.len())]);
+            reroute(sim, rng);
         } else {
             churn(sim, rng, senders, groups);
         }
@@ -75,7 +75,13 @@ fn restart(sim: &mut Sim, rng: &mut Rng) -> Result<(), Failure> {
     Ok(())
 }
 
-fn churn(sim: &mut Sim, rng: &mut Rng, senders: &[HostId], groups: &[Ipv4Addr]) {
+/// Has unicast routing converge, quickly or slowly.
+pub fn reroute(sim: &mut Sim, rng: &mut Rng) {
+    sim.reroute(CONVERGENCE[rng.usize(..CONVERGENCE.len())]);
+}
+
+/// A host joins, leaves or changes its filter.
+pub fn churn(sim: &mut Sim, rng: &mut Rng, senders: &[HostId], groups: &[Ipv4Addr]) {
     let (host, group) = (rng.usize(..sim.hosts.len()), groups[rng.usize(..groups.len())]);
     let source = vec![sim.topology.host_address(senders[rng.usize(..senders.len())])];
     match rng.u8(..10) {
