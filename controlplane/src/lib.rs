@@ -11,6 +11,7 @@ mod cache;
 pub mod cbt;
 mod cores;
 pub mod daemon;
+mod digest;
 #[cfg(test)]
 mod fixtures;
 pub mod igmp;

@@ -21,6 +21,10 @@ impl<'a> Reader<'a> {
         self.0.is_empty()
     }
 
+    pub fn rest(self) -> &'a [u8] {
+        self.0
+    }
+
     pub fn bytes(&mut self, len: usize) -> Result<&'a [u8], Truncated> {
         self.0.split_off(..len).ok_or(Truncated)
     }

@@ -198,9 +198,8 @@ impl Settings {
         if self.workers.is_empty() { vec![WorkerSettings::new(cpu)] } else { self.workers.clone() }
     }
 
-    /// The control plane lets all ports together have a sixteenth more groups than any one.
     pub(crate) fn max_entries(&self) -> usize {
-        self.max_groups + self.max_groups / 16 + ROOT_ENTRIES
+        pith_ipc::capacity(self.max_groups) + ROOT_ENTRIES
     }
 }
 

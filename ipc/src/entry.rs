@@ -13,6 +13,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{LinkId, Meter, PortId};
 
+/// How many entries the groups of all ports may take. It is a sixteenth more than `max_groups`, so
+/// that a port which has all that it may leaves room for the others.
+pub const fn capacity(max_groups: usize) -> usize {
+    max_groups + max_groups / 16
+}
+
 /// The traffic to which an entry applies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Key {

@@ -34,7 +34,7 @@ mod update;
 
 use std::sync::atomic::AtomicU64;
 
-pub use entry::{Entry, Home, Key, Senders};
+pub use entry::{Entry, Home, Key, Senders, capacity};
 pub use guard::{Allowed, Guard};
 pub use link::{Adjacency, LinkId, MAX_PORTS, Mac, Peer, Port, PortId, VXLAN_OVERHEAD, VXLAN_PORT};
 pub use region::{LAYOUT_VERSION, Region, RegionError};

@@ -74,7 +74,11 @@ impl Sim {
                 continue;
             }
             let next = |to| self.across(from, |end| mac(self.topology.address(end)) == to);
-            let exit = |to, remote| Some(self.unicast_reaches(next(to)?.router, remote)?.0);
+            let exit = |to, remote| {
+                let first = next(to)?;
+                let (router, port) = self.unicast_reaches(first.router, remote)?;
+                Some(End { router, port: port.unwrap_or(first.port) })
+            };
             let sender = self.topology.attachment(from);
             match adjacency.copied() {
                 None => {
@@ -85,12 +89,20 @@ impl Sim {
                 Some(Adjacency::Peer { mac, .. }) => {
                     step.arrivals.extend(next(mac).map(|end| Arrival::Frame(end, sender.address)));
                 }
-                Some(Adjacency::Tunnel { mac, remote, .. }) => {
-                    step.arrivals.extend(exit(mac, remote).map(Arrival::Tunnel));
+                Some(Adjacency::Tunnel { mac, local, remote, .. }) => {
+                    let admits = |end: &End| {
+                        let node = self.nodes[end.router].as_ref();
+                        node.is_some_and(|it| {
+                            it.cache.admit_tunnelled(end.port, local, group).is_ok()
+                        })
+                    };
+                    let end = exit(mac, remote).filter(admits);
+                    step.arrivals.extend(end.map(|end| Arrival::Tunnel(end.router)));
                 }
                 Some(Adjacency::Register { mac, local, remote, .. }) => {
-                    step.arrivals
-                        .extend(exit(mac, remote).map(|rp| Arrival::Register(rp, local, remote)));
+                    step.arrivals.extend(
+                        exit(mac, remote).map(|rp| Arrival::Register(rp.router, local, remote)),
+                    );
                 }
             }
         }

@@ -5,13 +5,14 @@ use std::io::{self, Write};
 use pith_controlplane::settings::Routing;
 
 use super::ConfigFile;
-use crate::config::Config;
+use crate::config::{Config, doubts};
 use crate::terminal::{self, plain};
 
 /// Reads the configuration and says what it holds.
 pub fn run(file: &ConfigFile) -> anyhow::Result<()> {
     let Config { controlplane, dataplane, .. } = Config::load(&file.path)?;
-    for warning in super::placement::check(&controlplane)? {
+    let misplaced = super::placement::check(&controlplane)?;
+    for warning in doubts(&controlplane.cbt).chain(misplaced) {
         eprintln!("warning: {warning}");
     }
     let count = |number: usize, thing| terminal::count(number as u64, thing);

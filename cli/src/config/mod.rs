@@ -27,6 +27,7 @@ use pith_controlplane::settings::{Interface, Settings};
 use pith_ipc::PortId;
 use serde::{Deserialize, Serialize};
 
+pub use originations::doubts;
 pub use source::Error;
 use source::Source;
 use tree::{Document, Table, Value};

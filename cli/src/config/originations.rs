@@ -39,29 +39,71 @@ pub fn read(table: &Table<'_>, cbt: &Cbt, interfaces: &[Interface]) -> Result<Ve
         originations.push(join);
         let excluded = table.read("exclude", |list| list.list(|it| exclusion(it, join, cbt)))?;
         for prune in excluded.into_iter().flatten() {
-            originations.push(claim(prune, table)?);
+            originations.extend(cut_out(&join, claim(prune, table)?, cbt));
         }
     }
     for table in &prunes {
         let prune = claim(read_one(table, OriginationKind::Prune, cbt, interfaces)?, table)?;
-        let cover = |join: &&Origination| covers(join, &prune, cbt);
-        let joins = originations.iter().filter(cover).map(|join| Origination {
-            core: prune.core.or(join.core),
-            port: join.port,
-            ..prune
-        });
-        // A prune that names no interface or core takes those of each join above it.
-        let prunes: Vec<_> = joins.collect();
-        if prunes.is_empty() {
+        let joins =
+            Vec::from_iter(originations.iter().copied().filter(|it| covers(it, &prune, cbt)));
+        if joins.is_empty() {
             return Err(table.blame(groups_key(table), "expected to lie under a [[cbt.join]]"));
         }
-        for prune in prunes {
-            if !originations.contains(&prune) {
-                originations.push(prune);
-            }
+        originations.extend(joins.iter().flat_map(|join| cut_out(join, prune, cbt)));
+    }
+    // Nothing comes back by a uni-directional join, even if a wider join is for the same interface.
+    let of_kind = |kind| originations.iter().filter(move |it| it.kind == kind);
+    let implied = Vec::from_iter(of_kind(OriginationKind::Unidirectional).flat_map(|narrow| {
+        let above = of_kind(OriginationKind::Join);
+        let above = above.filter(|wide| wide.port == narrow.port && covers(wide, narrow, cbt));
+        above.flat_map(|wide| cut_out(wide, *narrow, cbt))
+    }));
+    let mut distinct = Vec::new();
+    for origination in originations.into_iter().chain(implied) {
+        if !distinct.contains(&origination) {
+            distinct.push(origination);
         }
     }
-    Ok(originations)
+    Ok(distinct)
+}
+
+/// What is valid, but will not do what it says.
+pub fn doubts(cbt: &Cbt) -> impl Iterator<Item = String> {
+    let whole = cbt.originations.iter().filter(|it| it.groups.is_none()).filter_map(|it| it.core);
+    let is_known = |core: &Ipv4Addr| cbt.cores.iter().any(|known| known.address == *core);
+    whole.filter(move |core| cbt.bootstrap.is_none() && !is_known(core)).map(|core| {
+        format!(
+            "the [[cbt.join]] of core {core} brings no traffic: no [[cbt.core]] gives it groups"
+        )
+    })
+}
+
+/// The prunes that take `part` out of `join`. They have its interface and, unless `part` names one,
+/// its core. A range that reaches beyond the groups of a (*,Core) join is cut down to those, since
+/// it would otherwise draw the other cores' groups onto this core's tree.
+fn cut_out(join: &Origination, part: Origination, cbt: &Cbt) -> Vec<Origination> {
+    let (kind, core) = (OriginationKind::Prune, part.core.or(join.core));
+    let prune = Origination { kind, core, port: join.port, ..part };
+    match (join.groups, join.core, part.groups) {
+        (None, Some(core), Some(groups)) => {
+            let ranges = ranges_of(core, groups, cbt).into_iter();
+            ranges.map(|groups| Origination { groups: Some(groups), ..prune }).collect()
+        }
+        _ => vec![prune],
+    }
+}
+
+/// The parts of `groups` that belong to `core`, or that it may be learned to have.
+fn ranges_of(core: Ipv4Addr, groups: Ipv4Net, cbt: &Cbt) -> Vec<Ipv4Net> {
+    let is_covered = cbt.cores.iter().any(|core| core.groups.contains(&groups));
+    match cores_of(groups, &cbt.cores)[..] {
+        [] => Vec::from_iter(cbt.bootstrap.is_some().then_some(groups)),
+        [only] if is_covered => Vec::from_iter((only == core).then_some(groups)),
+        _ => {
+            let halves = groups.subnets(groups.prefix_len() + 1).into_iter().flatten();
+            halves.flat_map(|half| ranges_of(core, half, cbt)).collect()
+        }
+    }
 }
 
 fn groups_key(table: &Table<'_>) -> &'static str {

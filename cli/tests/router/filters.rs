@@ -16,6 +16,8 @@ scenarios! {
     only_included_sources_reach_the_wire: v2 v3 offload;
     a_blocked_source_stays_off_the_wire: v2 v3 offload;
     an_any_source_join_does_not_disturb_a_channel: v2 v3;
+    a_host_keeps_the_source_that_its_neighbour_drops: v2 v3;
+    a_version_2_host_gets_what_a_newer_one_blocks: v2;
     fast_leave_asks_nobody: v2;
     static_joins_need_no_host: v2 v3;
 }
@@ -93,15 +95,64 @@ fn a_blocked_source_stays_off_the_wire(net: &Net) -> Result<()> {
     flows[0].reaches(&[&member])
 }
 
+/// One router with two senders, each on a link of its own, and two hosts that share a LAN.
+struct Neighbors {
+    router: Router,
+    senders: [Interface; 2],
+    hosts: [Interface; 2],
+}
+
+impl Neighbors {
+    fn start(net: &Net) -> Result<Self> {
+        let node = net.gateway("r1")?;
+        let senders = all(["s1", "s2"].map(|host| net.stub(&node, host)))?;
+        let lan = net.lan("lan", &[&node, &net.host("h1")?, &net.host("h2")?])?.ports;
+        net.route()?;
+        let core = lan[0].address;
+        let router = net.quick(&node).core(GROUPS, core).core("232.0.0.0/8", core).start()?;
+        Ok(Self { router, senders, hosts: [lan[1].clone(), lan[2].clone()] })
+    }
+}
+
 fn an_any_source_join_does_not_disturb_a_channel(net: &Net) -> Result<()> {
-    let chain = Chain::new(net)?;
-    let routers = chain.configs(net).map(|config| config.core("232.0.0.0/8", chain.core).start());
-    let (routers, [h1, h2, h3]) = (all(routers)?, &chain.hosts);
-    let (_ignored, subscriber) = (Member::join(h2, CHANNEL)?, Member::unjoined(h3, CHANNEL)?);
-    filter(&subscriber, libc::IP_ADD_SOURCE_MEMBERSHIP, h1)?;
-    Flow::new(h1, CHANNEL)?.avoids(h2, &subscriber)?;
-    assert!(routers[1].rows("members", &json!({ "group": CHANNEL }))?.is_empty());
-    Ok(())
+    let Neighbors { router, senders: [s1, s2], hosts: [h1, h2] } = Neighbors::start(net)?;
+    let (subscriber, witness) =
+        (Member::subscribe(&h1, &s1, CHANNEL)?, Member::subscribe(&s1, &s2, CHANNEL)?);
+    let channel = Flow::new(&s1, CHANNEL)?;
+    channel.reaches(&[&subscriber])?;
+    let ignored = Member::join(&h2, CHANNEL)?;
+    router.wait_for_count("igmp_ssm_without_source", 1)?;
+    Flow::new(&s2, CHANNEL)?.avoids(&h2, &witness)?;
+    drop(ignored);
+    channel.reaches(&[&subscriber])
+}
+
+fn a_host_keeps_the_source_that_its_neighbour_drops(net: &Net) -> Result<()> {
+    let Neighbors { router, senders: [s1, s2], hosts: [h1, h2] } = Neighbors::start(net)?;
+    let (stays, leaves) =
+        (Member::subscribe(&h1, &s1, GROUP)?, Member::subscribe(&h2, &s1, GROUP)?);
+    filter(&leaves, libc::IP_ADD_SOURCE_MEMBERSHIP, &s2)?;
+    Flow::new(&s2, GROUP)?.reaches(&[&leaves])?;
+    let flow = Flow::new(&s1, GROUP)?;
+    flow.reaches(&[&stays, &leaves])?;
+    // The router asks about both sources, and drops the one for which no host answers.
+    flow.outlives(&stays, Duration::ZERO, || {
+        drop(leaves);
+        router.wait_for_row("members", json!({ "sources": [s1.address] })).map(drop)
+    })
+}
+
+fn a_version_2_host_gets_what_a_newer_one_blocks(net: &Net) -> Result<()> {
+    let Neighbors { router, senders: [s1, _], hosts: [h1, h2] } = Neighbors::start(net)?;
+    h1.node.sysctl("net.ipv4.conf.to-lan.force_igmp_version", 2)?;
+    let new = Member::join(&h2, GROUP)?;
+    let flow = Flow::new(&s1, GROUP)?;
+    flow.reaches(&[&new])?;
+    let old = Member::join(&h1, GROUP)?;
+    router.wait_for_row("members", json!({ "group": GROUP, "version": 2 }))?;
+    filter(&new, libc::IP_BLOCK_SOURCE, &s1)?;
+    router.wait_for_count("igmp_older_host_present", 1)?;
+    flow.reaches(&[&old])
 }
 
 fn fast_leave_asks_nobody(net: &Net) -> Result<()> {

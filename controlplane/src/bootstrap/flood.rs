@@ -4,7 +4,7 @@
 //! as a unicast routing loop lasts. So the fragments that were forwarded lately are remembered.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::hash::{DefaultHasher, Hash, Hasher};
+
 use std::net::Ipv4Addr;
 
 use pith_ipc::PortId;
@@ -12,6 +12,7 @@ use pith_ipc::PortId;
 use super::Transmit;
 use super::wire::Fragment;
 use crate::Time;
+use crate::digest::digest;
 use crate::network::{Neighbor, Network};
 
 /// An IP header, and that of CBT or PIM with room for the longer one of CBT version 3.
@@ -52,9 +53,7 @@ impl Flood {
 
     /// Says whether a body is new, and if so remembers it `until` then.
     pub fn is_new(&mut self, now: Time, body: &[u8], until: Time) -> bool {
-        let mut hasher = DefaultHasher::new();
-        body.hash(&mut hasher);
-        let digest = hasher.finish();
+        let digest = digest(body);
         if self.recent.iter().any(|(until, known)| *known == digest && *until > now) {
             return false;
         }

@@ -257,10 +257,11 @@ impl Cache {
         Some(old)
     }
 
-    /// Gives what room there is to the entries that wait for it.
+    /// Gives what room there is to the entries that wait for it: a group's sources before the group,
+    /// since they may be there to keep traffic out.
     fn fill(&mut self) {
         while self.entries.len() < self.capacity
-            && let Some((key, entry)) = self.overflow.pop_first()
+            && let Some((key, entry)) = self.overflow.pop_last()
         {
             self.entries.insert(key, entry);
             self.backlog.push(Item::Entry(key), false);

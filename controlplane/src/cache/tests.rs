@@ -40,6 +40,18 @@ fn an_entry_waits_for_room_and_follows_the_removal_that_makes_it() {
 }
 
 #[test]
+fn a_blocked_source_gets_room_before_its_group() {
+    let (mut cache, network) = (Cache::new(1), Network::default());
+    let (group, blocked) = (Ipv4Addr::new(239, 0, 0, 2).into(), Ipv4Addr::new(192, 0, 2, 1).into());
+    cache.set(&network, key(1), to(1));
+    let flows = [(Ipv4Net::default(), to(2).unwrap()), (blocked, to(3).unwrap())];
+    cache.set_flows(&network, Side::Cbt, group, flows.into());
+    drain(&mut cache);
+    cache.set(&network, key(1), None);
+    assert_eq!(drain(&mut cache)[1..], [(Key::Flow { group, source: blocked }, Some(3))]);
+}
+
+#[test]
 fn a_tunnel_lives_as_long_as_an_entry_names_it() {
     let (mut cache, network) = (Cache::new(8), Network::default());
     let tunnel = Forwarding {

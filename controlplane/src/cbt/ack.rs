@@ -15,7 +15,8 @@ impl Cbt {
         for scope in self.expand_wildcards(from.link, &ack.scopes, Some(ack.originator)) {
             let vouched = cx.now + self.timers.group_expire_time * 2;
             if let Some(carrier) = self.hear_parent(cx, from, scope) {
-                // The ack may answer an earlier join than our last, which is then still on its way.
+                // The ack may answer an earlier join than our last, which is then still on its way;
+                // and it may have overtaken a flush.
                 (carrier.promised, carrier.vouched) =
                     (carrier.promised.min(cx.now + IN_FLIGHT), vouched);
             }

@@ -67,7 +67,7 @@ impl Cbt {
 
     /// A sibling's request stands for ours, and for our override.
     fn overhear_request(&mut self, now: Time, link: Link, scope: Scope) {
-        let postponed = now + self.override_interval();
+        let postponed = now + self.outbox.override_interval();
         let uplink =
             self.forest.touch(scope.groups).and_then(|tree| tree.uplink(link, scope.source));
         if let Some(uplink) =
@@ -194,6 +194,7 @@ impl Cbt {
             if self.is_promised_elsewhere(now, from, scope) {
                 continue;
             }
+            self.outbox.hear_reply(link, scope);
             let unvouched =
                 self.hear_parent(cx, from, scope).is_some_and(|carrier| carrier.vouched <= now);
             let may_quit = link.peer.is_some() || (is_child && unvouched);

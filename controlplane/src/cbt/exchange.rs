@@ -1,7 +1,6 @@
 //! Sending what the uplinks say, again and again until it is answered: joins, overrides and prunes.
 
 use std::net::Ipv4Addr;
-use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
@@ -21,11 +20,6 @@ const MAX_DOUBLINGS: u32 = 3;
 const MAX_EXCLUSIONS: usize = 32;
 
 impl Cbt {
-    /// An override is sent this often, so that several fit into the parent's deletion timer.
-    pub(super) fn override_interval(&self) -> Duration {
-        self.timers.holdtime / 4
-    }
-
     /// When an override that has had no answer means that the parent has let go.
     fn override_deadline(&self, uplink: &Uplink) -> Time {
         let exchange =
@@ -50,7 +44,8 @@ impl Cbt {
 
     pub(super) fn uplink_deadline(&self, now: Time, uplink: &Uplink) -> Time {
         let exchange = uplink.exchange.as_ref().map_or(Time::NEVER, |exchange| exchange.due);
-        let look_again = if uplink.retiring { now + self.override_interval() } else { Time::NEVER };
+        let look_again =
+            if uplink.retiring { now + self.outbox.override_interval() } else { Time::NEVER };
         exchange.min(look_again).min(self.override_deadline(uplink))
     }
 
@@ -176,7 +171,8 @@ impl Cbt {
         else {
             return;
         };
-        (exchange.due, exchange.sent) = (cx.now + self.override_interval(), Some((cx.now, None)));
+        (exchange.due, exchange.sent) =
+            (cx.now + self.outbox.override_interval(), Some((cx.now, None)));
         let (link, scope, to) =
             (uplink.link, Scope { groups, source: uplink.source }, self.echo_target(uplink));
         match self.version {

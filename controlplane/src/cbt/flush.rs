@@ -18,6 +18,9 @@ impl Cbt {
         let link = from.link;
         for scope in list.scopes.iter().copied().collect::<BTreeSet<Scope>>() {
             let everything = scope == Scope::WILDCARD;
+            if everything && self.dr(link.port) == Some(from.address) {
+                self.void_promises(link);
+            }
             let trees = if everything {
                 self.forest.on_link(link).collect()
             } else {
@@ -46,11 +49,21 @@ impl Cbt {
         if self.forest.get(groups).is_some_and(|tree| tree.carriers.iter().any(is_it))
             && let Some(tree) = self.forest.edit(groups)
         {
-            tree.carriers.retain(|carrier| !is_it(carrier) || now < carrier.promised);
-            for carrier in tree.carriers.iter_mut().filter(|carrier| is_it(carrier)) {
-                (carrier.confirmed, carrier.challenged) = (false, false);
-                carrier.deadline = carrier.promised + grace;
-            }
+            tree.carriers.retain_mut(|carrier| {
+                if !is_it(carrier) {
+                    true
+                } else if now < carrier.promised {
+                    (carrier.confirmed, carrier.challenged) = (false, false);
+                    carrier.deadline = carrier.promised + grace;
+                    true
+                } else if only.is_none() && !carrier.confirmed && now < carrier.promised + grace {
+                    // It stops or has restarted, but the join may wait where it passed it on.
+                    carrier.challenge(now);
+                    true
+                } else {
+                    false
+                }
+            });
         }
     }
 

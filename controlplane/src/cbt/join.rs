@@ -43,7 +43,7 @@ impl Cbt {
 
     /// A sibling's join does the work of our own override, and ends our own quit.
     fn overhear_join(&mut self, now: Time, from: Sender, scope: Scope) {
-        let postponed = now + self.override_interval();
+        let postponed = now + self.outbox.override_interval();
         let uplink =
             self.forest.touch(scope.groups).and_then(|tree| tree.uplink(from.link, scope.source));
         match uplink.and_then(|uplink| uplink.exchange.as_mut()) {
@@ -66,20 +66,20 @@ impl Cbt {
         request: &Request,
     ) {
         let (link, groups) = (from.link, scope.groups);
-        let lineage = Lineage::of(&self.forest, groups, Some(core));
-        let is_parent = lineage.has_branch(link);
-        // Even a new source must go by the DR, which has to stop picking it up from the LAN.
-        let carries = lineage.wish(link, scope.source, |_, child| child.is_active()).is_some();
-        if from.multicast && !carries && !self.is_designated(link.port) {
+        if !self.is_for_us(from, scope, &Lineage::of(&self.forest, groups, Some(core))) {
             return;
         }
         if !self.admits(cx, from, scope, core) {
             return;
         }
         let mut tree = self.forest.check_out(groups);
-        if self.agree_on_core(cx, link, groups, &mut tree, core) {
+        // A tree that moves to another core has neither its branches nor the old (*,Core) state's.
+        if self.agree_on_core(cx, link, groups, &mut tree, core)
+            && let lineage = Lineage::new(&self.forest, groups, &tree)
+            && self.is_for_us(from, scope, &lineage)
+        {
             let asked = Asked { originator: request.originator, options: request.options.clone() };
-            let upstream = if is_parent {
+            let upstream = if lineage.has_branch(link) {
                 Upstream::Ourselves
             } else {
                 self.broker(cx, from, groups, &mut tree)
@@ -94,6 +94,14 @@ impl Cbt {
             }
         }
         self.settle_tree(cx, groups, tree);
+    }
+
+    /// A multicast join is for the DR, and for the router that carries its traffic already. Even a
+    /// new source must go by the DR, which has to stop picking it up from the LAN.
+    fn is_for_us(&self, from: Sender, scope: Scope, lineage: &Lineage) -> bool {
+        !from.multicast
+            || self.is_designated(from.link.port)
+            || lineage.wish(from.link, scope.source, |_, child| child.is_active()).is_some()
     }
 
     /// Whether a join towards `core` may go on. Transit routers follow the join's target. While
@@ -117,7 +125,16 @@ impl Cbt {
             Some(own) => own == core,
             None => !self.learns_cores() && !tree.children.iter().any(is_loyal),
         };
+        // Nor may it begin a branch beside the (*,Core) tree on which we put these groups.
+        let is_rivalled = self.learns_cores()
+            && self
+                .core_of(groups)
+                .is_some_and(|own| !same(own) && self.forest.get(Groups::Core(own)).is_some());
         match tree.core {
+            _ if is_rivalled => {
+                self.counters.count(Counter::CoreMismatch);
+                return false;
+            }
             Some(old) if same(old) => return true,
             Some(_) if in_use && !should_move => {
                 self.counters.count(Counter::CoreMismatch);

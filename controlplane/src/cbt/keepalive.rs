@@ -31,6 +31,8 @@ pub struct Keepalive {
     pub listed: Option<Time>,
     /// The next round is to ask about everything.
     urgent: bool,
+    /// When to probe, should siblings' requests have spared us a round until then.
+    probe_by: Time,
     /// The last tree probed.
     probed: Option<Groups>,
 }
@@ -101,16 +103,14 @@ impl Cbt {
         for (to, scopes) in requests {
             self.outbox.list(link, to, Listing::EchoRequest, &scopes);
         }
-        if round {
-            self.probe_detours(cx, link, &alive);
-        }
+        let probe_by = (!alive.is_empty()).then(|| self.probe_if_due(cx, link, &alive, round));
         // A random delay lets siblings suppress each other (version 3, 5.5.1).
         let random = self.version == Version::V3
             || self.keepalives.get(&link).is_some_and(|state| state.overheard != Time::ZERO);
         let jitter = if random { self.echo_jitter() } else { Duration::ZERO };
         let next =
             quiet.iter().map(|review| if review.retry { review.due } else { review.due + jitter });
-        let next = next.chain(alive.iter().map(|review| review.expiry));
+        let next = next.chain(alive.iter().map(|review| review.expiry)).chain(probe_by);
         if let Some(next) =
             next.chain(asked.first().map(|_| now + timers.holdtime.min(timers.echo_interval))).min()
         {
@@ -187,6 +187,18 @@ impl Cbt {
                 carrier.confirmed = false;
             }
         });
+    }
+
+    /// Probes with each round, and as often if there are none. Returns when to do so at the latest.
+    fn probe_if_due(&mut self, cx: Context, link: Link, alive: &[Review], round: bool) -> Time {
+        let state = self.keepalives.entry(link).or_default();
+        if !round && cx.now < state.probe_by {
+            return state.probe_by;
+        }
+        let next = cx.now + self.timers.echo_interval + self.timers.holdtime;
+        state.probe_by = next;
+        self.probe_detours(cx, link, alive);
+        next
     }
 
     /// Probes the trees whose parent is not the next hop to their core.

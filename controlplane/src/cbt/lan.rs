@@ -67,13 +67,16 @@ impl Cbt {
         }) {
             return Upstream::Doubtful;
         }
-        // Those that carry a part of these groups have a say too, since there can be only one.
+        // Those that carry a part of these groups have a say too, since there can be only one. The
+        // DR knows them all. Another router must add those to which it has just passed a join.
         let narrower = self.forest.narrower(groups);
         let parts = narrower
             .iter()
             .filter_map(|narrow| self.forest.get(*narrow))
             .flat_map(|narrow| &narrow.carriers);
-        let parts = parts.filter(|carrier| carrier.link == link && self.is_designated(link.port));
+        let counts =
+            |carrier: &Carrier| self.is_designated(link.port) || cx.now < self.fruitless(carrier);
+        let parts = parts.filter(|carrier| carrier.link == link && counts(carrier));
         let mut carriers = known.into_iter().chain(parts).map(|carrier| carrier.router);
         match carriers.next() {
             None => preferred,
@@ -155,6 +158,19 @@ impl Cbt {
         }
     }
 
+    /// Gives up the joins from a LAN that wait for an ack, since the DR that passed them is gone.
+    /// The next one would not know that we may yet take the LAN. Their originators repeat them.
+    pub(super) fn void_promises(&mut self, link: Link) {
+        let waits = |child: &Child| child.link == link && child.is_router() && !child.is_active();
+        for groups in Vec::from_iter(self.forest.on_link(link)) {
+            if self.forest.get(groups).is_some_and(|tree| tree.children.iter().any(waits))
+                && let Some(tree) = self.forest.edit(groups)
+            {
+                tree.children.retain(|child| !waits(child));
+            }
+        }
+    }
+
     /// Whether we have just passed the link to another router than `from`, which does not carry it
     /// for all we know. An echo reply that says otherwise may be older than the flush that freed it.
     pub(super) fn is_promised_elsewhere(&self, now: Time, from: Sender, scope: Scope) -> bool {
@@ -215,8 +231,11 @@ impl Cbt {
         let superseded = |c: &Carrier| {
             c.link == link && c.source == scope.source && c.router != from.address && !c.confirmed
         };
-        tree.carriers.retain(|carrier| !superseded(carrier));
+        // The join that we passed has ended here, so the promise does too.
+        let promised =
+            tree.carriers.extract_if(.., |it| superseded(it)).map(|it| it.promised).max();
         let carrier = tree.carrier(link, scope.source, from.address, deadline);
+        carrier.promised = carrier.promised.max(promised.unwrap_or(Time::ZERO));
         (carrier.confirmed, carrier.challenged, carrier.deadline) = (true, false, deadline);
         Some(carrier)
     }
@@ -262,14 +281,12 @@ impl Cbt {
                     && other.confirmed
                     && other.deadline > now
             });
-            let fruitless = carrier.promised + self.timers.transient_timeout;
+            let fruitless = self.fruitless(&carrier);
             let carrier = &mut tree.carriers[index];
             if is_our_parent && !covered {
                 carrier.deadline = now + self.timers.downstream_expire_time;
-            } else if covered || replaced {
-                tree.carriers.remove(index);
-            } else if !self.is_designated(carrier.link.port) {
-                // The DR has challenged it, if need be. But a join of ours may still be waiting there.
+            } else if covered || replaced || !self.is_designated(carrier.link.port) {
+                // No quit of ours is called for, but a join that we passed may still wait there.
                 if now < fruitless && !carrier.confirmed {
                     carrier.challenge(fruitless);
                 } else {
@@ -291,6 +308,15 @@ impl Cbt {
         }
     }
 
+    /// When no join that we passed to a carrier can still be waiting for its ack.
+    fn fruitless(&self, carrier: &Carrier) -> Time {
+        if carrier.promised == Time::ZERO {
+            Time::ZERO
+        } else {
+            carrier.promised + self.timers.transient_timeout
+        }
+    }
+
     /// Long enough for an unopposed quit to take effect, and for the flush to arrive.
     pub(super) fn challenge_time(&self) -> Duration {
         self.deletion_timer() + self.timers.holdtime / 4
@@ -298,7 +324,7 @@ impl Cbt {
 }
 
 impl Carrier {
-    fn challenge(&mut self, deadline: Time) {
+    pub(super) fn challenge(&mut self, deadline: Time) {
         (self.challenged, self.inquiries, self.deadline, self.vouched) =
             (true, INQUIRIES, deadline, Time::ZERO);
     }

@@ -4,7 +4,7 @@
 //! and at once asks its parents and tells its children, so that what no longer holds goes.
 
 use std::collections::BTreeSet;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
@@ -16,6 +16,7 @@ use super::tree::{Child, Origin, Purpose, Standing, Tree, Uplink, Wish};
 use super::{Cbt, Context, Event, NOWHERE};
 use crate::Time;
 use crate::cores::CoreMap;
+use crate::digest::digest;
 use crate::network::{Link, Neighbor};
 use crate::scope::Groups;
 
@@ -133,8 +134,7 @@ impl Cbt {
                 Subject::Tree(groups) => {
                     // Most settling only finds that a timer has been restarted.
                     let tree = self.forest.get(groups).map(|tree| TreeMemory::of(groups, tree));
-                    let digest = BuildHasherDefault::<DefaultHasher>::new().hash_one(&tree);
-                    if !self.forest.set_written(groups, digest) {
+                    if !self.forest.set_written(groups, digest(&tree)) {
                         continue;
                     }
                     tree.map(Memory::Tree)

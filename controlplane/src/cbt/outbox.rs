@@ -18,6 +18,8 @@ use crate::{Packet, Protocol, Time, Timers};
 /// A flush has one extra, early repeat. A rejoin through the flushed link waits for twice this, so
 /// it is short enough for repair within 100 ms and still well above a link's delay.
 const EARLY_REPEAT: Duration = Duration::from_millis(20);
+/// How many overrides are sent in HOLDTIME.
+const OVERRIDES: u32 = 4;
 /// The most repeats sent in one call, so that other timers stay on time.
 const REPEATS_PER_CALL: usize = 4096;
 
@@ -30,7 +32,7 @@ pub enum Listing {
     Flush,
 }
 
-/// A quit or flush that is being repeated. Wide scopes sort before single groups.
+/// A quit, flush or override that is being repeated. Wide scopes sort before single groups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Key {
     link: Link,
@@ -50,6 +52,13 @@ struct Repeat {
     to: Option<Ipv4Addr>,
     began: Time,
     left: u32,
+    was_sent: bool,
+}
+
+impl Repeat {
+    fn new(now: Time, to: Option<Ipv4Addr>, left: u32) -> Self {
+        Self { to, began: now, left, was_sent: false }
+    }
 }
 
 #[derive(Debug)]
@@ -111,14 +120,34 @@ impl Outbox {
 
     /// Sends a quit MAX_RTX times, HOLDTIME apart.
     pub fn quit(&mut self, now: Time, link: Link, to: Option<Ipv4Addr>, scope: Scope) {
-        let repeat = Repeat { to, began: now, left: self.timers.max_rtx.saturating_sub(1) };
+        let repeat = Repeat::new(now, to, self.timers.max_rtx.saturating_sub(1));
         self.transmit(Key::new(link, Listing::Quit, scope), repeat, now + self.timers.holdtime);
     }
 
     /// Sends a flush, and repeats it MAX_RTX times.
     pub fn flush(&mut self, now: Time, link: Link, scope: Scope) {
-        let repeat = Repeat { to: None, began: now, left: self.timers.max_rtx };
+        let repeat = Repeat::new(now, None, self.timers.max_rtx);
         self.transmit(Key::new(link, Listing::Flush, scope), repeat, now + self.early_repeat());
+    }
+
+    /// From `due` on, sends the echo request that overrides a prune, until it is answered.
+    pub fn override_prune(&mut self, due: Time, link: Link, scope: Scope) {
+        let key = Key::new(link, Listing::EchoRequest, scope);
+        self.repeats.insert(key, Repeat::new(due, None, OVERRIDES));
+        self.due.set_earlier(key, due);
+    }
+
+    /// Takes in an echo reply. One that comes before our request may be older than the prune.
+    pub fn hear_reply(&mut self, link: Link, scope: Scope) {
+        let key = Key::new(link, Listing::EchoRequest, scope);
+        if self.repeats.get(&key).is_some_and(|repeat| repeat.was_sent) {
+            self.cancel(&[key]);
+        }
+    }
+
+    /// An override is sent this often, so that several fit into the parent's deletion timer.
+    pub fn override_interval(&self) -> Duration {
+        self.timers.holdtime / OVERRIDES
     }
 
     fn early_repeat(&self) -> Duration {
@@ -128,7 +157,7 @@ impl Outbox {
     fn transmit(&mut self, key: Key, repeat: Repeat, next: Time) {
         self.list(key.link, repeat.to, key.listing, &[key.scope]);
         if repeat.left > 0 {
-            self.repeats.insert(key, repeat);
+            self.repeats.insert(key, Repeat { was_sent: true, ..repeat });
             self.due.set(key, next);
         }
     }
@@ -201,7 +230,10 @@ impl Outbox {
             let Some(key) = self.due.pop_due(now) else { break };
             if let Some(repeat) = self.repeats.remove(&key) {
                 let repeat = Repeat { left: repeat.left - 1, ..repeat };
-                self.transmit(key, repeat, now + self.timers.holdtime);
+                let is_override = key.listing == Listing::EchoRequest;
+                let pause =
+                    if is_override { self.override_interval() } else { self.timers.holdtime };
+                self.transmit(key, repeat, now + pause);
             }
         }
     }

@@ -196,6 +196,9 @@ impl Cbt {
         if dr != old_dr {
             self.changed.mark(Subject::Port(id));
         }
+        if dr != old_dr && old_dr.is_some() {
+            self.void_promises(id.into());
+        }
         if dr != old_dr && dr.is_some() {
             self.follow_new_dr(cx.now, id, old_dr);
         }

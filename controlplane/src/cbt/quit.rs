@@ -5,7 +5,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use super::lineage::Lineage;
-use super::outbox::Listing;
+
 use super::tree::{Child, Origin, Purpose, Standing, Tree, Wish, push_exact};
 use super::wire::List;
 use super::{Cbt, Context, Sender};
@@ -102,12 +102,13 @@ impl Cbt {
 
     /// Keeps what a sibling's quit for `scope` would take from our uplinks of at least `least`.
     pub(super) fn override_quit(&mut self, now: Time, link: Link, scope: Scope, least: Wish) {
-        let due = now + self.timers.holdtime.mul_f64(self.rng.f64() / 2.0);
+        // Never at once, lest it reach the parent before the quit.
+        let due = now + self.timers.holdtime.mul_f64((1.0 + 7.0 * self.rng.f64()) / 16.0);
         let lineage = Lineage::of(&self.forest, scope.groups, self.cores.core_of(scope.groups));
         let own = self.forest.get(scope.groups).map_or(&[][..], |tree| &tree.uplinks);
         let is_stated =
             |source| own.iter().any(|uplink| uplink.link == link && uplink.source == source);
-        // Where we receive only by a wider uplink the quit is a prune, and one echo lifts it.
+        // Where we receive only by a wider uplink the quit is a prune, and an echo lifts it.
         let sources = lineage
             .sources()
             .into_iter()
@@ -121,9 +122,7 @@ impl Cbt {
             .map(|source| Scope { source, ..scope })
             .collect();
         let stated = is_stated(scope.source);
-        if !inherited.is_empty() {
-            self.outbox.list(link, None, Listing::EchoRequest, &inherited);
-        }
+        inherited.into_iter().for_each(|scope| self.outbox.override_prune(due, link, scope));
         if stated
             && let Some(uplink) =
                 self.forest.edit(scope.groups).and_then(|tree| tree.uplink(link, scope.source))

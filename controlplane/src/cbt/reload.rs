@@ -38,8 +38,14 @@ impl Cbt {
         self.set_learned_cores(cx, learned);
         self.originate(cx, &config.originations);
         if self.policy != *policy {
-            self.policy = policy.clone();
+            let old = std::mem::replace(&mut self.policy, policy.clone());
             self.enforce(cx);
+            // A boundary that has come or gone changes the way to a core.
+            let moved =
+                |id: &PortId| old.port(*id).guard.boundary != policy.port(*id).guard.boundary;
+            if self.ports.keys().any(moved) {
+                self.forest.mark_dirty(self.forest.all());
+            }
         }
     }
 
@@ -86,7 +92,7 @@ impl Cbt {
         }
     }
 
-    /// Gives up the neighbours and the joins that the policy forbids, and parents beyond a boundary.
+    /// Gives up the neighbours and the joins that the policy forbids.
     pub(super) fn enforce(&mut self, cx: Context) {
         for id in self.ports() {
             let known = self.ports.get(&id).into_iter().flat_map(|port| port.neighbors.keys());
@@ -103,8 +109,6 @@ impl Cbt {
                 }
             }
         }
-        // A boundary that has come or gone changes the way to a core.
-        self.forest.mark_dirty(self.forest.all());
     }
 
     /// Quits the parents and flushes the children on a port that is about to go.
@@ -138,7 +142,8 @@ fn child(origination: &Origination) -> Option<(Groups, Child)> {
     Some((groups(origination)?, child))
 }
 
-/// The cores that originations name for themselves.
+/// The cores that joins name for themselves. A pruned group stays with the core that it maps to.
 pub(super) fn pinned(originations: &[Origination]) -> BTreeMap<Groups, Ipv4Addr> {
-    originations.iter().filter_map(|it| Some((groups(it)?, it.core?))).collect()
+    let joins = originations.iter().filter(|it| it.kind != OriginationKind::Prune);
+    joins.filter_map(|it| Some((groups(it)?, it.core?))).collect()
 }

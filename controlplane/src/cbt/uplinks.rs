@@ -15,7 +15,7 @@ use super::tree::{Child, Purpose, Standing, Tree, Uplink, Wish, push_exact};
 use super::{Cbt, Counter};
 use crate::Time;
 use crate::network::Link;
-use crate::scope::{Groups, Scope};
+use crate::scope::{ANY, Groups, Scope};
 use crate::settings::Version;
 
 /// A repair may take a few quick rounds. Further losses in a row delay the rejoin, doubling.
@@ -205,18 +205,22 @@ impl Cbt {
             let known =
                 uplink.is_anchor() || uplink.joining().is_some_and(|join| join.sent.is_some());
             // Under a wider join of ours a version 3 quit would be a prune. The state will expire.
-            let mut wider =
-                self.forest.wider(groups, tree.core).flat_map(|(_, wide)| &wide.uplinks);
-            let covered = self.version == Version::V3
-                && wider.any(|wide| {
-                    wide.link == uplink.link && wide.wish == Wish::Receive && !wide.retiring
-                });
-            drop(wider);
-            if known && !covered {
+            if known && !(self.version == Version::V3 && self.is_inherited(groups, tree, &uplink)) {
                 self.send_quit(now, &uplink, groups);
                 tree.note_own_quit(uplink.link, uplink.source, now + self.challenge_time());
             }
         }
+    }
+
+    /// Whether wider trees' uplinks bring any of the traffic that `uplink` is for.
+    fn is_inherited(&self, groups: Groups, tree: &Tree, uplink: &Uplink) -> bool {
+        let lineage = Lineage::new(&self.forest, groups, tree);
+        let own = lineage.rank(ANY);
+        let wider = |rank: Rank, other: &Uplink| rank < own && !other.retiring;
+        let inside = lineage.sources().into_iter().filter(|source| uplink.source.contains(source));
+        inside
+            .chain([uplink.source])
+            .any(|source| lineage.stated(uplink.link, source, wider) == Some(Wish::Receive))
     }
 
     /// A DR's quit is unicast (RFC 2189, 4.4.1) only where it can have no sibling to cut off.

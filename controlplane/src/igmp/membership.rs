@@ -37,6 +37,8 @@ struct Source {
     queries_left: u8,
     /// As for the group.
     extensible: bool,
+    /// A host has asked for it. In EXCLUDE mode a timer also runs for one that is being blocked.
+    is_wanted: bool,
 }
 
 /// A membership without its timers.
@@ -166,17 +168,18 @@ impl Membership {
             (IsExclude | ToExclude, _) | (Block, true) => Some(self.group_timer),
             (Block, false) => None,
         };
-        let mut fitted = true;
+        let (is_wanted, mut fitted) = (matches!(kind, IsInclude | ToInclude | Allow), true);
         for address in named {
             let full = self.sources.len() >= limit;
             match (self.sources.get_mut(address), initial) {
-                (Some(source), _) if matches!(kind, IsInclude | ToInclude | Allow) => {
-                    (source.timer, source.extensible) = (gmi, true);
+                (Some(source), _) if is_wanted => {
+                    (source.timer, source.extensible, source.is_wanted) = (gmi, true, true);
                 }
                 (None, Some(_)) if full => fitted = false,
                 (None, Some(timer)) => {
                     let extensible = timer == gmi || self.extensible;
-                    self.sources.insert(*address, Source { timer, queries_left: 0, extensible });
+                    let source = Source { timer, queries_left: 0, extensible, is_wanted };
+                    self.sources.insert(*address, source);
                 }
                 _ => {}
             }
@@ -202,7 +205,7 @@ impl Membership {
         }
         for address in &doubt.sources {
             if let Some(source) = self.sources.get_mut(address).filter(|s| s.timer > deadline) {
-                *source = Source { timer: deadline, queries_left: queries, extensible: false };
+                (source.timer, source.queries_left, source.extensible) = (deadline, queries, false);
                 news = true;
             }
         }
@@ -220,7 +223,7 @@ impl Membership {
     /// Ends what was asked of the whole group, and keeps the sources that were asked for by name.
     pub fn keep_named_sources(&mut self) {
         let mut sources = std::mem::take(&mut self.sources);
-        sources.retain(|_, source| source.timer != STOPPED);
+        sources.retain(|_, source| source.is_wanted);
         *self = Self { sources, reporter: self.reporter, ..Self::default() };
     }
 
@@ -257,7 +260,8 @@ impl Membership {
             self.sources.retain(|_, source| source.timer > now);
         }
         for source in self.sources.values_mut().filter(|source| source.timer <= now) {
-            *source = Source { timer: STOPPED, queries_left: 0, extensible: false };
+            *source =
+                Source { timer: STOPPED, queries_left: 0, extensible: false, is_wanted: false };
         }
     }
 }

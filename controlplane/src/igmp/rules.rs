@@ -37,6 +37,8 @@ pub struct Rules {
     /// Groups, sources and what others have `taken` must together leave the other ports some of the
     /// cache.
     max_entries: usize,
+    /// Even a group in INCLUDE mode has an entry of its own, as it does on a CBT tree.
+    is_on_tree: bool,
 }
 
 impl Rules {
@@ -75,6 +77,8 @@ impl Rules {
             max_groups,
             max_sources,
             max_entries: settings.max_groups.max(max_groups).max(max_sources),
+            is_on_tree: interface.protocol != Routing::Pim
+                && (settings.speaks(Routing::Cbt) || !settings.speaks(Routing::Pim)),
         }
     }
 
@@ -83,18 +87,25 @@ impl Rules {
         self.protocol == Routing::None || device.address().is_none()
     }
 
+    /// The most cache entries that a table's memberships can take.
+    fn entries(&self, table: &Table) -> usize {
+        table.source_count()
+            + if self.is_on_tree { table.groups().len() } else { table.exclude_count() }
+    }
+
     /// Whether the port's table, or one host's, can hold a group.
     pub fn has_room_for(&self, table: &Table, group: Ipv4Addr, taken: usize) -> bool {
         table.groups().contains_key(&group)
             || (table.groups().len() < self.max_groups
-                && table.entry_count() + taken < self.max_entries)
+                && self.entries(table) + taken < self.max_entries)
     }
 
     /// How many sources a group may have in such a table, given what the others hold.
     pub fn source_limit(&self, table: &Table, group: Ipv4Addr, taken: usize) -> usize {
         let own = table.groups().get(&group).map_or(0, Membership::source_count);
         let sources = self.max_sources.saturating_sub(table.source_count() - own);
-        let entries = self.max_entries.saturating_sub(table.entry_count() + taken - own);
+        let newcomer = usize::from(self.is_on_tree && !table.groups().contains_key(&group));
+        let entries = self.max_entries.saturating_sub(self.entries(table) + newcomer + taken - own);
         self.settings.max_sources.min(sources).min(entries)
     }
 }

@@ -14,7 +14,6 @@ pub struct Table {
     groups: BTreeMap<Ipv4Addr, Membership>,
     deadlines: BTreeSet<(Time, Ipv4Addr)>,
     sources: usize,
-    /// The memberships in EXCLUDE mode.
     excluding: usize,
 }
 
@@ -35,9 +34,9 @@ impl Table {
         self.sources
     }
 
-    /// The most cache entries that all of them can take.
-    pub fn entry_count(&self) -> usize {
-        self.excluding + self.sources
+    /// How many memberships are in EXCLUDE mode.
+    pub fn exclude_count(&self) -> usize {
+        self.excluding
     }
 
     /// The earliest deadline, and its group.

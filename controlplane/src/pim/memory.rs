@@ -4,7 +4,6 @@
 //! Hello, repeats its joins and the Asserts that it had won, and then holds an `audit` on each
 //! port.
 
-use std::hash::{DefaultHasher, Hasher};
 use std::net::Ipv4Addr;
 use std::num::NonZeroU64;
 use std::time::Duration;
@@ -20,6 +19,7 @@ use super::state::State;
 use super::wire::{Channel, Hello};
 use super::{Context, Event, Pim, Timer, holdtime};
 use crate::bootstrap;
+use crate::digest::digest;
 use crate::network::Neighbor;
 
 /// How long CBT and the programs here may take to state their members again.
@@ -54,9 +54,7 @@ impl Memory {
     }
 
     fn digest(&self) -> Option<NonZeroU64> {
-        let mut hasher = DefaultHasher::new();
-        hasher.write(&postcard::to_stdvec(self).ok()?);
-        Some(NonZeroU64::MIN | hasher.finish())
+        Some(NonZeroU64::MIN | digest(postcard::to_stdvec(self).ok()?))
     }
 }
 

@@ -14,11 +14,21 @@ use crate::scope::Groups;
 impl Router {
     /// Takes in changes that the kernel made together. The first batch is its whole state.
     pub fn handle_changes(&mut self, now: Time, changes: impl IntoIterator<Item = Change>) {
+        self.follow_changes(now, changes, self.phase == Phase::Starting);
+    }
+
+    /// The same. With `review`, the cores, the RPs and the border are looked over in any case.
+    pub(super) fn follow_changes(
+        &mut self,
+        now: Time,
+        changes: impl IntoIterator<Item = Change>,
+        review: bool,
+    ) {
         if self.phase == Phase::Stopped {
             return;
         }
         let is_first = self.phase == Phase::Starting;
-        let (mut ports, mut addresses) = (BTreeSet::new(), is_first);
+        let (mut ports, mut addresses) = (BTreeSet::new(), review);
         let (mut prefixes, mut rehomed) = (BTreeSet::new(), false);
         for change in changes {
             match change {

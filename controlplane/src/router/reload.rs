@@ -57,9 +57,7 @@ impl Router {
             let groups = self.cache.groups().into_iter().filter_map(Groups::single);
             groups.for_each(|group| self.import(now, group));
         }
-        // That the addresses have changed has the cores, RPs and border looked over again.
-        let addresses = Change::LocalAddresses(self.network.local_addresses().clone());
-        self.handle_changes(now, returning.into_iter().chain([addresses]));
+        self.follow_changes(now, returning, true);
     }
 
     /// Takes the devices from the ports that go or change their kind, and returns the latter's.

@@ -36,10 +36,9 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The most groups of all ports together. It is a sixteenth more than `max_groups`, so that a
-    /// port which has all that it may leaves room for the others.
+    /// The most groups of all ports together.
     pub fn capacity(&self) -> usize {
-        self.max_groups + self.max_groups / 16
+        pith_ipc::capacity(self.max_groups)
     }
 
     /// Whether some interface has this protocol.

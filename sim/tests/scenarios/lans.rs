@@ -10,6 +10,7 @@
 //! ```
 
 use pith_controlplane::cbt::wire::ALL_CBT_ROUTERS;
+use pith_controlplane::igmp::Filter;
 use pith_sim::{Cut, Excuse, Kind};
 
 use super::*;
@@ -190,6 +191,58 @@ fn when_two_drs_meet_the_lower_address_stays_and_the_loop_ends() {
         assert!(!sim.past_loops().is_empty());
         assert!(sim.past_loops().iter().all(|record| record.excuse == Excuse::TwoDrs));
         sim.check_delivery(&HOSTS, G).unwrap();
+    }
+}
+
+/// The DR, r3, has passed a join to r1, which waits for the core's ack.
+fn with_waiting_join(version: Version) -> Sim {
+    let mut sim = lan(version, 3);
+    sim.join(TOP, G);
+    lose(&mut sim, 0, is_ack);
+    sim.join(LEFT, G);
+    sim.pass(0.01);
+    assert_eq!(sim.states(1)[0].state, "joining");
+    sim
+}
+
+#[test]
+fn an_echo_reply_from_before_a_flush_does_not_free_a_lan_that_is_promised() {
+    for version in VERSIONS {
+        let mut sim = with_waiting_join(version);
+        let dr = sim.topology.address(sim.topology.end(3, LAN).unwrap());
+        let list = list_of(&sim, ON_LAN, &[Scope::any_source(G)]);
+        sim.say(ON_LAN, Some(dr), &Message::EchoReply(list.clone()));
+        sim.say(ON_LAN, Some(dr), &Message::Flush(list));
+        sim.pass(0.01);
+        assert_eq!(sim.received(ON_LAN, TOP, G), 0, "the DR tunnels what r1 may take at any time");
+    }
+}
+
+#[test]
+fn a_join_stops_waiting_when_the_dr_that_passed_it_stops_or_restarts() {
+    for (version, is_clean) in VERSIONS.into_iter().flat_map(|it| [(it, true), (it, false)]) {
+        let mut sim = with_waiting_join(version);
+        if is_clean {
+            sim.stop(3);
+        } else {
+            sim.crash(3);
+            sim.start(3);
+        }
+        sim.pass(0.01);
+        assert_eq!(sim.states(1), []);
+    }
+}
+
+/// Where the DR itself hangs from the LAN, it is a link of the tree, and no filter applies to that.
+#[test]
+fn a_members_filter_holds_on_a_lan_whose_dr_is_its_upstream_router() {
+    for version in VERSIONS {
+        for (dr, copies) in [(1, 0), (2, 0), (3, 1)] {
+            let mut sim = lan(version, dr);
+            sim.set_filter(ON_LAN, G, Some(Filter::Exclude(vec![sim.topology.host_address(TOP)])));
+            sim.pass(5.0);
+            assert_eq!(sim.received(TOP, ON_LAN, G), copies);
+        }
     }
 }
 

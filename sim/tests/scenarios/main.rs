@@ -3,7 +3,9 @@
 
 mod lans;
 mod operation;
+mod outsiders;
 mod pim;
+mod precedence;
 mod random;
 mod repair;
 mod scale;

@@ -220,6 +220,16 @@ fn a_forbidden_join_is_flushed_and_then_refused_and_others_stay() {
 }
 
 #[test]
+fn a_core_takes_tunnels_only_from_the_allowed_routers() {
+    let mut sim = chain(Version::V2);
+    sim.join(TOP, G2);
+    sim.pass(1.0);
+    let r1 = sim.topology.address(sim.topology.end(1, 0).unwrap());
+    sim.edit_policy(0, |policy| policy.encapsulators = Allowed::Only(vec![r1.into()]));
+    assert_eq!([MIDDLE, BOTTOM].map(|sender| sim.received(sender, TOP, G2)), [1, 0]);
+}
+
+#[test]
 fn no_join_goes_up_across_a_boundary() {
     for version in VERSIONS {
         let mut sim = chain(version);

@@ -32,7 +32,15 @@ fn the_next_150_seeds() {
 /// Each once broke an invariant, in a way of its own.
 #[test]
 fn seeds_that_found_faults() {
-    [7815, 7841, 9271, 9371, 9696].into_iter().for_each(|seed| run(seed..seed + 1));
+    [1091, 7815, 7841, 8327, 9271, 9371, 9696].into_iter().for_each(|seed| run(seed..seed + 1));
+}
+
+#[test]
+fn forty_seeds_of_races_and_those_that_found_faults() {
+    for seed in (0..40).chain([191, 961, 3070, 3537, 3850, 4009, 4829, 4915, 5859, 6307]) {
+        let result = Scenario::new(seed).run_with_races();
+        assert!(result.is_ok(), "seed {seed} with --races fails {}", result.unwrap_err());
+    }
 }
 
 #[test]

@@ -93,9 +93,11 @@ fn bfd_finds_a_silent_failure() {
 
 /// r1 loses the core, and every flush to r2 is lost. It rejoins through r3, which hangs from r2,
 /// and has a member on the LAN to r2: a ring in which every echo is answered.
+///
+/// The second time, siblings on its LANs send so many echo requests that its own routers send none.
 #[test]
 fn a_probe_breaks_a_ring_that_lost_flushes_have_made() {
-    for version in VERSIONS {
+    for (version, has_sibling) in VERSIONS.into_iter().flat_map(|it| [(it, false), (it, true)]) {
         let mut topology = Topology::new(4, version);
         for pair in [[0, 1], [1, 2], [2, 3], [3, 1], [3, 0]] {
             topology.connect(Kind::Lan, &pair);
@@ -104,7 +106,7 @@ fn a_probe_breaks_a_ring_that_lost_flushes_have_made() {
         topology.set_cost(topology.end(3, 4).unwrap(), 60);
         let (top, bottom) = (topology.add_stub(0), topology.add_stub(3));
         let between = topology.add_host(1);
-        topology.add_host(1);
+        let siblings = [1, 2, 3].map(|segment| topology.add_host(segment));
         let mut sim = start(topology, 0, &[]);
         sim.join(bottom, G);
         sim.join(between, G);
@@ -114,7 +116,13 @@ fn a_probe_breaks_a_ring_that_lost_flushes_have_made() {
         sim.reroute(Duration::ZERO);
         sim.pass(20.0);
         sim.tamper.packet = None;
-        sim.pass(70.0);
+        let scopes = Vec::from_iter((version == Version::V3).then_some(Scope::any_source(G)));
+        for _ in 0..7 {
+            for host in siblings.into_iter().filter(|_| has_sibling) {
+                sim.say(host, None, &Message::EchoRequest(list_of(&sim, host, &scopes)));
+            }
+            sim.pass(10.0);
+        }
         assert!((1..4).any(|router| sim.counter(router, "cbt_loop_broken") > Some(0)));
         sim.check_delivery(&[top, bottom, between], G).unwrap();
     }

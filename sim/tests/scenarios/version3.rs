@@ -2,27 +2,11 @@
 
 use pith_controlplane::cbt::scope::{ANY, Groups};
 use pith_controlplane::igmp::Filter;
-use pith_controlplane::settings::{Origination, OriginationKind};
+use pith_controlplane::settings::OriginationKind;
 use pith_sim::Kind;
 
+use super::outsiders::{WHOLE_CORE, border, reply_with_flush, with_guest};
 use super::*;
-
-/// Gives a router a port that the joins and prunes are for, and returns the host there.
-fn border(
-    topology: &mut Topology,
-    router: RouterId,
-    wishes: &[(OriginationKind, Option<&str>, Ipv4Net)],
-) -> HostId {
-    let host = topology.add_stub(router);
-    let port = topology.end(router, topology.host_segment(host)).map(|end| end.port);
-    topology.settings[router].cbt.originations.extend(wishes.iter().map(
-        |&(kind, groups, source)| {
-            let core = groups.is_none().then(|| Topology::loopback(0));
-            Origination { kind, groups: groups.map(net), source, core, port }
-        },
-    ));
-    host
-}
 
 /// A router's state of one kind: its parent, children and pruned children.
 #[track_caller]
@@ -38,8 +22,6 @@ fn expect(
 ) -> (Option<String>, Vec<String>, Vec<String>) {
     (parent.map(Topology::name), names(children), names(pruned))
 }
-
-const WHOLE_CORE: (OriginationKind, Option<&str>, Ipv4Net) = (OriginationKind::Join, None, ANY);
 
 /// ```text
 /// core(0) -s0- R1 -s1- R4 -s2- BR(5)
@@ -137,15 +119,6 @@ fn figure_3_a_narrower_join_ends_where_wider_state_has_another_child() {
     );
 }
 
-/// `top - core(0) -s0- R -s1- guest`, where the guest is a router of another make.
-fn with_guest() -> (Sim, HostId, HostId) {
-    let mut topology = Topology::new(2, Version::V3);
-    topology.connect(Kind::Lan, &[0, 1]);
-    let lan = topology.connect(Kind::Lan, &[1]);
-    let (top, guest) = (topology.add_stub(0), topology.add_host(lan));
-    (start(topology, 0, &[top, guest]), top, guest)
-}
-
 #[test]
 fn a_unidirectional_join_sends_but_does_not_receive() {
     let (mut sim, top, guest) = with_guest();
@@ -238,18 +211,8 @@ fn a_flush_ends_at_a_router_with_wider_state() {
     let mut sim = start(topology, 0, &[]);
     sim.join(outside, G);
     sim.pass(1.0);
-    // The core's next reply is turned into a flush of (*,G).
-    let flush =
-        Message::Flush(list_of(&sim, outside, &[Scope::any_source(G)])).encode(Version::V3, 1480);
-    let mut flush = flush.into_iter();
-    sim.tamper.packet =
-        Some(Box::new(move |_, router, packet| match (router, packet.payload[0]) {
-            (0, 0x35) => vec![pith_controlplane::Packet {
-                payload: flush.next().unwrap_or(packet.payload.clone()),
-                ..packet
-            }],
-            _ => vec![packet],
-        }));
+    let flush = list_of(&sim, outside, &[Scope::any_source(G)]);
+    reply_with_flush(&mut sim, flush);
     sim.pass(100.0);
     assert_eq!([1, 2].map(|router| sim.counter(router, "cbt_parent_lost")), [Some(1), Some(0)]);
     assert_eq!(sim.sent(1, is_flush).len(), 0);
@@ -275,5 +238,22 @@ fn source_filters_are_in_the_cache_under_either_version() {
             [heard(wanted), heard(unwanted), heard(includes), heard(excludes)],
             [[1, 1], [0, 0], [0, 1], [0, 0]]
         );
+    }
+}
+
+#[test]
+fn only_in_version_3_does_a_tunnel_end_at_any_router_on_the_tree() {
+    for (version, copies) in [(Version::V2, 0), (Version::V3, 1)] {
+        let mut topology = Topology::new(3, version);
+        topology.connect(Kind::Lan, &[0, 1]);
+        topology.connect(Kind::Lan, &[1, 2]);
+        let [top, member, sender] = [0, 1, 2].map(|router| topology.add_stub(router));
+        let mut sim = start(topology, 0, &[sender]);
+        sim.topology.settings[2].cbt.cores[0].address = Topology::loopback(1);
+        sim.reload(2);
+sim.reroute(Duration::ZERO);
+        [top, member].into_iter().for_each(|host| sim.join(host, G));
+        sim.pass(1.0);
+        assert_eq!([top, member].map(|host| sim.received(sender, host, G)), [copies; 2]);
     }
 }

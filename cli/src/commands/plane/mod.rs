@@ -125,8 +125,9 @@ fn serve(part: Part, process: &Process, run: impl FnOnce() -> Result<()>) -> Res
 /// What the control plane takes of a configuration. Any doubt about it is logged.
 fn setup(config: &Config) -> Setup {
     // The core's address may be yet to come, so this is no reason to refuse it.
-    let warnings = super::placement::check(&config.controlplane);
-    for warning in warnings.unwrap_or_else(|error| vec![error.to_string()]) {
+    let misplaced = super::placement::check(&config.controlplane);
+    let misplaced = misplaced.unwrap_or_else(|error| vec![error.to_string()]);
+    for warning in crate::config::doubts(&config.controlplane.cbt).chain(misplaced) {
         log::warn!("{warning}");
     }
     let mut setup = Setup::new(config.controlplane.clone());

@@ -233,6 +233,45 @@ fn joins_and_prunes_must_make_sense() {
     );
 }
 
+/// The groups of the prunes that these tables make.
+fn pruned(tables: &str) -> Vec<String> {
+    let all = load(&format!("{BASE}{V3}{tables}")).unwrap().controlplane.cbt.originations;
+    let prunes = all.iter().filter(|it| it.kind == OriginationKind::Prune);
+    prunes.map(|it| it.groups.unwrap().to_string()).collect()
+}
+
+#[test]
+fn a_prune_of_a_core_leaves_the_other_cores_groups_alone() {
+    for prune in ["exclude = ['239.8.0.0/14']", "[[cbt.prune]]\ngroups = '239.8.0.0/14'"] {
+        let tables = format!("[[cbt.join]]\ncore = '10.0.0.1'\n{prune}");
+        assert_eq!(pruned(&tables), ["239.8.0.0/16", "239.10.0.0/15"]);
+    }
+    assert_eq!(
+        pruned("[[cbt.join]]\ncore = '10.0.0.9'\nexclude = ['224.0.0.0/4']"),
+        ["239.9.0.0/16"]
+    );
+}
+
+#[test]
+fn a_unidirectional_join_is_pruned_from_a_wider_one_of_its_interface() {
+    let joins = |interface| {
+        format!(
+            "join = [{{ core = '10.0.0.1', interface = 'a' }}, \
+             {{ group = '239.1.1.1', unidirectional = true, interface = '{interface}' }}]"
+        )
+    };
+    assert_eq!([pruned(&joins("a")), pruned(&joins("b"))], [vec!["239.1.1.1/32"], vec![]]);
+}
+
+#[test]
+fn a_join_of_a_core_without_groups_draws_a_warning() {
+    let doubts = |core| {
+        let config = load(&format!("{BASE}{V3}join = [{{ core = '{core}' }}]")).unwrap();
+        doubts(&config.controlplane.cbt).count()
+    };
+    assert_eq!([doubts("10.0.0.1"), doubts("10.0.0.2")], [0, 1]);
+}
+
 #[test]
 fn exclusions_and_prunes_take_after_their_join() {
     let joins = "[[cbt.join]]\ngroups = '239.1.0.0/16'\ninterface = 'b'

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::daemon::numbering::Numbering;
 use crate::journal::FORMAT_VERSION;
+use crate::reader::Reader;
 
 const MAGIC: [u8; 8] = *b"pithjrnl";
 /// The records in one frame of a compacted journal.
@@ -49,21 +50,21 @@ impl Header {
         [&fields[..], &crc32fast::hash(&fields).to_le_bytes()].concat()
     }
 
-    pub fn parse(mut bytes: &[u8]) -> Result<Self, Fault> {
-        let whole = bytes;
-        if take(&mut bytes) != Some(MAGIC) {
+    pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
+        let mut reader = Reader::new(bytes);
+        if reader.array() != Ok(MAGIC) {
             return Err(Fault::Foreign);
         }
-        match take(&mut bytes).map(u32::from_le_bytes).ok_or(Fault::Damaged)? {
+        match reader.array().map(u32::from_le_bytes).or(Err(Fault::Damaged))? {
             FORMAT_VERSION => {}
             other => return Err(Fault::Version(other)),
         }
         let mut fields = || {
-            let boot = take(&mut bytes)?;
-            let alive = Duration::from_millis(u64::from_le_bytes(take(&mut bytes)?));
-            Some(Self { boot, alive, strikes: u32::from_le_bytes(take(&mut bytes)?) })
+            let boot = reader.array().ok()?;
+            let alive = Duration::from_millis(u64::from_le_bytes(reader.array().ok()?));
+            Some(Self { boot, alive, strikes: u32::from_le_bytes(reader.array().ok()?) })
         };
-        fields().filter(|header| whole.starts_with(&header.emit())).ok_or(Fault::Damaged)
+        fields().filter(|header| bytes.starts_with(&header.emit())).ok_or(Fault::Damaged)
     }
 }
 
@@ -124,25 +125,19 @@ impl<'a> Contents<'a> {
 
 /// Takes a frame, unless no whole one is left.
 fn next_frame<'a>(bytes: &mut &'a [u8]) -> Result<Option<Frame<'a>>, Fault> {
-    let mut rest = *bytes;
-    let [Some(length), Some(inverse), Some(sum)] =
-        [(); 3].map(|()| take(&mut rest).map(u32::from_le_bytes))
+    let mut reader = Reader::new(bytes);
+    let [Ok(length), Ok(inverse), Ok(sum)] =
+        [(); 3].map(|()| reader.array().map(u32::from_le_bytes))
     else {
         return Ok(None);
     };
     if length != !inverse {
         return Err(Fault::Damaged);
     }
-    let Some((body, rest)) = rest.split_at_checked(length as usize) else { return Ok(None) };
+    let Ok(body) = reader.bytes(length as usize) else { return Ok(None) };
     if crc32fast::hash(body) != sum {
         return Err(Fault::Damaged);
     }
-    *bytes = rest;
+    *bytes = reader.rest();
     postcard::from_bytes(body).map(Some).or(Err(Fault::Damaged))
-}
-
-fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
-    let (first, rest) = bytes.split_first_chunk()?;
-    *bytes = rest;
-    Some(*first)
 }

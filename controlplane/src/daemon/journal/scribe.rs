@@ -37,16 +37,22 @@ pub struct Scribe {
     header: Header,
     /// How many bytes of frames there are.
     length: usize,
-    /// Those frames, while there is no file. `None` if they could not be read back from it.
-    unfiled: Option<Vec<u8>>,
-    /// Positioned at its end.
-    file: Option<File>,
+    store: Store,
     /// The length at which the frames are to be compacted.
     limit: usize,
     compaction: Option<Compaction>,
     /// When to try again, after a failure.
     retry: Option<Instant>,
     events: Vec<Event>,
+}
+
+/// Where the frames are.
+enum Store {
+    /// Positioned at its end.
+    File(File),
+    Memory(Vec<u8>),
+    /// The file failed, and they could not be read back from it.
+    Lost,
 }
 
 struct Compaction {
@@ -63,15 +69,14 @@ impl Scribe {
             path,
             header,
             length: frames.len(),
-            unfiled: Some(frames),
-            file: None,
+            store: Store::Memory(frames),
             limit,
             compaction: None,
             retry: None,
             events: Vec::new(),
         };
         match file {
-            Ok(file) => (scribe.file, scribe.unfiled) = (Some(file), None),
+            Ok(file) => scribe.store = Store::File(file),
             Err(error) => scribe.give_up(&error),
         }
         scribe
@@ -85,7 +90,7 @@ impl Scribe {
                 self.compact().unwrap_or_else(|error| self.give_up(&error));
             }
             Order::Remove => {
-                self.withdraw();
+                self.withdraw(Store::Lost);
                 drop(self.compaction.take().map(|compaction| compaction.thread.join()));
                 let _ = fs::remove_file(draft(&self.path));
             }
@@ -97,17 +102,21 @@ impl Scribe {
         if let Some(strikes) = strikes {
             self.header = Header { alive: uptime(), strikes, ..self.header };
         }
-        if let Some(Err(error)) = self.file.as_mut().map(|file| file.write_all(frame)) {
+        if let Store::File(file) = &mut self.store
+            && let Err(error) = file.write_all(frame)
+        {
             self.give_up(&error);
         }
         self.length += frame.len();
-        self.unfiled.iter_mut().for_each(|frames| frames.extend(frame));
-        let Some(file) = &self.file else { return Ok(()) };
-        if strikes.is_some() {
-            file.write_all_at(&self.header.emit(), 0)?;
-            if file.metadata()?.nlink() == 0 {
-                return Err(io::Error::other("it has been deleted"));
+        match &mut self.store {
+            Store::Memory(frames) => frames.extend(frame),
+            Store::File(file) if strikes.is_some() => {
+                file.write_all_at(&self.header.emit(), 0)?;
+                if file.metadata()?.nlink() == 0 {
+                    return Err(io::Error::other("it has been deleted"));
+                }
             }
+            Store::File(_) | Store::Lost => {}
         }
         Ok(())
     }
@@ -119,7 +128,7 @@ impl Scribe {
             let tail = self.frames_from(done.length)?;
             if let Err(error) = file.and_then(|file| self.install(file, &tail)) {
                 self.give_up(&error);
-                self.unfiled = Some([&frames[..], &tail].concat());
+                self.store = Store::Memory([&frames[..], &tail].concat());
             }
             (self.length, self.limit) = (frames.len() + tail.len(), 2 * frames.len() + SLACK);
             return Ok(());
@@ -139,20 +148,23 @@ impl Scribe {
     }
 
     fn frames_from(&self, start: usize) -> io::Result<Vec<u8>> {
-        let Some(file) = &self.file else {
-            let frames = self.unfiled.as_ref().and_then(|frames| frames.get(start..));
-            return frames.map(<[u8]>::to_vec).ok_or_else(|| io::Error::other("it is unreadable"));
-        };
-        let mut frames = vec![0; self.length - start];
-        file.read_exact_at(&mut frames, (Header::SIZE + start) as u64)?;
-        Ok(frames)
+        let unreadable = || io::Error::other("it is unreadable");
+        match &self.store {
+            Store::File(file) => {
+                let mut frames = vec![0; self.length - start];
+                file.read_exact_at(&mut frames, (Header::SIZE + start) as u64)?;
+                Ok(frames)
+            }
+            Store::Memory(frames) => frames.get(start..).map(<[u8]>::to_vec).ok_or_else(unreadable),
+            Store::Lost => Err(unreadable()),
+        }
     }
 
     fn install(&mut self, mut file: File, tail: &[u8]) -> io::Result<()> {
         file.write_all(tail)?;
         file.write_all_at(&self.header.emit(), 0)?;
         fs::rename(draft(&self.path), &self.path)?;
-        (self.file, self.unfiled) = (Some(file), None);
+        self.store = Store::File(file);
         self.events.push(Event::JournalCompactions);
         if self.retry.take().is_some() {
             info!("{} is whole again", self.path.display());
@@ -168,18 +180,17 @@ impl Scribe {
             );
         }
         self.events.push(Event::JournalFailed);
-        if self.file.is_some() {
-            self.unfiled = self.frames_from(0).ok();
-        }
-        self.withdraw();
+        self.withdraw(self.frames_from(0).map_or(Store::Lost, Store::Memory));
         if self.compaction.is_none() {
             let _ = fs::remove_file(draft(&self.path));
         }
     }
 
-    /// Where neither step works, a successor cannot claim the journal either.
-    fn withdraw(&mut self) {
-        let _ = self.file.take().map(|file| file.set_len(0));
+    /// Empties and removes the file. Where neither step works, a successor cannot claim it either.
+    fn withdraw(&mut self, instead: Store) {
+        if let Store::File(file) = std::mem::replace(&mut self.store, instead) {
+            let _ = file.set_len(0);
+        }
         let _ = fs::remove_file(&self.path);
     }
 }

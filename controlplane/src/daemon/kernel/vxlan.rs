@@ -6,7 +6,7 @@
 //! kept, with the routes that lead through it, by a successor and by a change of peers.
 
 use std::collections::BTreeSet;
-use std::hash::{DefaultHasher, Hash, Hasher};
+
 use std::io;
 use std::net::Ipv4Addr;
 
@@ -26,6 +26,7 @@ use pith_ipc::VXLAN_PORT;
 
 use super::message::{Link, Message, emit, parse};
 use super::netlink::{Netlink, Progress, Raw};
+use crate::digest::digest;
 use crate::lis::Settings;
 
 /// Locally administered. Our underlay address follows, so peers' ARP entries outlive a restart.
@@ -175,12 +176,6 @@ fn link_message(ifindex: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
     let mut message = LinkMessage::default();
     (message.header.index, message.attributes) = (ifindex, attributes);
     message
-}
-
-fn digest(value: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    hasher.finish()
 }
 
 /// Where a device sends each Ethernet address.

@@ -33,38 +33,44 @@ impl Link {
     ) -> Result<(), Counter> {
         let (kind, group) = (record.kind, record.group);
         self.admit(from, version, &record, out)?;
-        // 7.3.2: older hosts cannot speak up for a source, nor the oldest for a group in time.
-        match (self.compatibility(now, group), kind) {
-            (Version::V1, RecordKind::ToInclude)
-            | (Version::V1 | Version::V2, RecordKind::Block) => {
-                out.counters.count(Counter::OlderHostPresent);
-                return Ok(());
-            }
-            (Version::V1 | Version::V2, RecordKind::ToExclude) => record.sources.clear(),
-            _ => {}
-        }
         if record.sources.extract_if(.., |source| !is_unicast(*source)).count() > 0 {
             out.counters.count(Counter::InvalidSource);
         }
         let (joins, named) = (record.joins(), BTreeSet::from_iter(record.sources));
         let gmi = now + self.querier.membership_interval(version);
+        let ours = self.rules.version;
+        // 7.3.2: older hosts cannot speak up for a source, nor the oldest for a group in time.
         let apply = |membership: &mut Membership, limit| {
+            let named = match (membership.version(now).min(ours), kind) {
+                (Version::V1, RecordKind::ToInclude)
+                | (Version::V1 | Version::V2, RecordKind::Block) => return None,
+                (Version::V1 | Version::V2, RecordKind::ToExclude) => &BTreeSet::new(),
+                _ => &named,
+            };
             if joins {
                 membership.reporter = from;
                 membership.note_host(now, version, gmi);
             }
-            membership.apply(kind, &named, gmi, limit)
+            Some(membership.apply(kind, named, gmi, limit))
         };
         let limit = self.rules.source_limit(&self.table, group, self.taken);
-        let (doubt, fitted) = self.update(group, out, |membership| apply(membership, limit));
+        let outcome = self.update(group, out, |membership| apply(membership, limit));
+        let mut is_heeded = outcome.is_some();
         if let Some(peers) = &mut self.peers {
+            // A host that gets its own copies is not held back by the others' versions.
             let limit = limit.min(self.rules.source_limit(peers.table(from), group, 0));
             peers.update((from, group), out, |membership| {
-                let (given_up, _) = apply(membership, limit);
-                membership.lower(&given_up, now, 0);
-                membership.expire(now, now);
+                if let Some((given_up, _)) = apply(membership, limit) {
+                    membership.lower(&given_up, now, 0);
+                    membership.expire(now, now);
+                    is_heeded = true;
+                }
             });
         }
+        if !is_heeded {
+            out.counters.count(Counter::OlderHostPresent);
+        }
+        let Some((doubt, fitted)) = outcome else { return Ok(()) };
         if doubt != Doubt::default() {
             self.resolve(now, group, doubt, out);
         }

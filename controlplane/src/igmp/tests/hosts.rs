@@ -1,6 +1,7 @@
 //! Old, odd and greedy hosts, and what the operator configures for them.
 
 use super::*;
+use crate::network::Link;
 
 #[test]
 fn a_version_2_host_joins_and_leaves() {
@@ -17,6 +18,27 @@ fn no_source_is_blocked_while_a_version_2_host_is_present() {
     router.at(200.0).record(ToExclude, &[2]).at(261.0).record(Block, &[3]);
     assert_eq!(router.history(), "0 ex[]; 263 ex[3]; 460 none");
     assert_eq!(router.count(Counter::OlderHostPresent), 1);
+}
+
+#[test]
+fn no_source_is_blocked_while_a_version_1_host_is_present() {
+    let mut router = Router::new();
+    router.hear(HOST, Message::V1Report(GROUP)).record(Block, &[1]).record(ToExclude, &[2]);
+    assert_eq!((&*router.history(), &*router.specific_queries()), ("0 ex[]; 260 none", ""));
+}
+
+#[test]
+fn on_a_logical_subnet_an_old_host_holds_back_no_other() {
+    let mut router = Router::with(|settings| settings.interfaces[0].lis = Some(fixtures::subnet()));
+    let filters = |router: &mut Router| {
+        [HIGHER, HOST]
+            .map(|address| router.igmp.link_filter(Link { port: PORT, peer: Some(address) }, GROUP))
+    };
+    let all = Some(Filter::Exclude(Vec::new()));
+    router.hear(HIGHER, Message::V1Report(GROUP)).record(ToExclude, &[]).record(Block, &[1]);
+    assert_eq!(filters(&mut router), [all.clone(), Some(Filter::Exclude(sources(&[1])))]);
+    assert_eq!(filters(router.record(ToInclude, &[])), [all, None]);
+    assert_eq!(router.count(Counter::OlderHostPresent), 0);
 }
 
 #[test]
@@ -166,7 +188,7 @@ fn sources_are_limited_per_group() {
 
 #[test]
 fn the_sources_of_a_port_take_a_quarter_of_the_cache() {
-    for (max_groups, held) in [(400, 100), (8, 16)] {
+    for (max_groups, held) in [(400, 100), (20, 16)] {
         let mut router = Router::with(|settings| settings.max_groups = max_groups);
         let many = sources(&Vec::from_iter(1..=200));
         router.record(Allow, &[1, 2]).hear(HOST, report(Allow, Ipv4Addr::new(232, 1, 1, 1), many));

@@ -4,6 +4,7 @@ use pith_ipc::PortId;
 
 use super::*;
 use crate::igmp::listeners::answers;
+use crate::settings::Routing;
 
 fn group(number: u32) -> Ipv4Addr {
     Ipv4Addr::from_bits(0xef10_0000 + number)
@@ -59,11 +60,16 @@ fn a_greedy_host_leaves_room_for_the_other_ports() {
 
 #[test]
 fn groups_and_sources_together_take_no_more_than_max_groups() {
-    let mut router = Router::with(|settings| settings.max_groups = 100);
-    router.record(Allow, &Vec::from_iter(1..=20));
-    (0..100).for_each(|number| _ = router.join(group(number)));
-    assert_eq!(router.record(Allow, &[21]).groups().len(), 1 + 80);
-    assert_eq!(reasons(&router, GROUP), [Counter::SourceLimit]);
+    // Under CBT the group of the twenty sources takes an entry too.
+    for (protocol, room) in [(Routing::Cbt, 79), (Routing::Pim, 80)] {
+        let mut router = Router::with(|settings| {
+            (settings.max_groups, settings.interfaces[0].protocol) = (100, protocol);
+        });
+        router.record(Allow, &Vec::from_iter(1..=20));
+        (0..100).for_each(|number| _ = router.join(group(number)));
+        assert_eq!(router.record(Allow, &[21]).groups().len(), 1 + room);
+        assert_eq!(reasons(&router, GROUP), [Counter::SourceLimit]);
+    }
 }
 
 #[test]

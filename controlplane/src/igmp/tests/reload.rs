@@ -88,3 +88,11 @@ fn a_port_follows_whether_it_has_multicast() {
     router.reload(|settings, _| settings.interfaces[0].multicast = true);
     assert_eq!(router.join(GROUP).groups(), [GROUP]);
 }
+
+#[test]
+fn a_source_that_is_being_blocked_does_not_become_a_channel() {
+    let mut router = Router::new();
+    router.record(IsExclude, &[]).record(IsExclude, &[1]).record(Allow, &[2]);
+    router.reload(|settings, _| settings.igmp.ssm_range = GROUP.into());
+    assert_eq!(router.igmp.filter(PORT, GROUP), Some(Filter::Include(sources(&[2]))));
+}

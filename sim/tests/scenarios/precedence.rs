@@ -1,0 +1,142 @@
+//! Version 3's quits, echoes and flushes where they meet state of another granularity (4.8).
+
+use pith_controlplane::cbt::scope::{ANY, Groups};
+use pith_controlplane::settings::OriginationKind::{Prune, Unidirectional};
+use pith_sim::Kind;
+
+use super::outsiders::{WHOLE_CORE, Wish, border, reply_with_flush, with_guest};
+use super::*;
+
+/// In the aggregate, as `G` is, but outside `G`'s /24.
+const NEIGHBOR: Ipv4Addr = Ipv4Addr::new(239, 1, 2, 1);
+
+fn aggregate() -> Scope {
+    Scope::any_source(Groups::Range(net("239.1.0.0/16")))
+}
+
+/// The aggregate, but for `excluded`.
+fn all_but(sim: &Sim, host: HostId, excluded: &[Ipv4Net]) -> List {
+    List { excluded: excluded.to_vec(), ..list_of(sim, host, &[aggregate()]) }
+}
+
+/// `top - core(0) -s0- r1`, and the host outside of r1.
+fn with_border(wishes: &[Wish]) -> (Sim, HostId, HostId) {
+    let mut topology = Topology::new(2, Version::V3);
+    topology.connect(Kind::Lan, &[0, 1]);
+    let (top, outside) = (topology.add_stub(0), border(&mut topology, 1, wishes));
+    (start(topology, 0, &[top]), top, outside)
+}
+
+#[test]
+fn a_quit_spares_what_it_excludes() {
+    let (mut sim, top, guest) = with_guest();
+    sim.say(guest, None, &join_of(&sim, guest, 0, aggregate(), Options::default()));
+    sim.pass(1.0);
+    sim.say(guest, None, &Message::Quit(all_but(&sim, guest, &[net("239.1.1.0/24")])));
+    sim.pass(15.0);
+    assert_eq!([G, NEIGHBOR].map(|group| sim.received(top, guest, group)), [1, 0]);
+}
+
+#[test]
+fn an_exclusion_lasts_while_the_echoes_repeat_it() {
+    let (mut sim, top, guest) = with_guest();
+    let excluded = vec![net("239.1.1.0/24")];
+    let options = Options { excluded: excluded.clone(), ..Options::default() };
+    sim.say(guest, None, &join_of(&sim, guest, 0, aggregate(), options));
+    for (repeated, copies) in [(&excluded[..], [0, 1]), (&[], [1, 1])] {
+        for _ in 0..4 {
+            sim.pass(50.0);
+            sim.say(guest, None, &Message::EchoRequest(all_but(&sim, guest, repeated)));
+        }
+        assert_eq!([G, NEIGHBOR].map(|group| sim.received(top, guest, group)), copies);
+    }
+}
+
+#[test]
+fn a_wide_flush_takes_narrower_state_that_it_does_not_exclude() {
+    for (excluded, lost) in [(vec![], 2), (vec![G2.into()], 1)] {
+        let (mut sim, _, member) = with_border(&[]);
+        [G, G2].into_iter().for_each(|group| sim.join(member, group));
+        sim.pass(1.0);
+        let flush = all_but(&sim, member, &excluded);
+        reply_with_flush(&mut sim, flush);
+        sim.pass(70.0);
+        assert_eq!(sim.counter(1, "cbt_parent_lost"), Some(lost));
+    }
+}
+
+#[test]
+fn a_siblings_wider_echo_cancels_a_narrow_quit() {
+    for echoes in [false, true] {
+        let mut topology = Topology::new(1, Version::V3);
+        let lan = topology.connect(Kind::Lan, &[0]);
+        let [quitter, sibling] = [(); 2].map(|()| topology.add_host(lan));
+        let top = topology.add_stub(0);
+        let mut sim = start(topology, 0, &[top]);
+        sim.say(sibling, None, &join_of(&sim, sibling, 0, aggregate(), Options::default()));
+        sim.pass(1.0);
+        sim.say(quitter, None, &Message::Quit(list_of(&sim, quitter, &[Scope::any_source(G)])));
+        sim.pass(1.0);
+        if echoes {
+            sim.say(sibling, None, &Message::EchoRequest(all_but(&sim, sibling, &[])));
+        }
+        sim.pass(10.0);
+        assert_eq!(sim.received(top, sibling, G), u32::from(echoes));
+    }
+}
+
+#[test]
+fn a_sibling_overrides_a_prune_though_every_other_request_is_lost() {
+    let mut topology = Topology::new(3, Version::V3);
+    topology.connect(Kind::Lan, &[0, 1, 2]);
+    let top = topology.add_stub(0);
+    border(&mut topology, 1, &[WHOLE_CORE, (Prune, Some("239.1.1.1/32"), ANY)]);
+    let outside = border(&mut topology, 2, &[WHOLE_CORE]);
+    let mut sim = start(topology, 0, &[top]);
+    let mut lost = false;
+    sim.tamper.packet = Some(Box::new(move |_, router, packet| {
+        let asks = Message::decode(Version::V3, &packet.payload).is_ok_and(|it| is_request(&it));
+        lost ^= router == 2 && asks;
+        if router == 2 && asks && lost { vec![] } else { vec![packet] }
+    }));
+    for _ in 0..300 {
+        sim.pass(1.0);
+        assert_eq!(sim.received(top, outside, G), 1);
+    }
+}
+
+#[test]
+fn a_group_that_was_joined_inside_an_exclusion_is_quit() {
+    let (mut sim, top, outside) = with_border(&[WHOLE_CORE, (Prune, Some("239.1.1.0/24"), ANY)]);
+    let (origin, source) = (sim.topology.host_segment(top), sim.topology.host_address(top));
+    let crosses =
+        |sim: &Sim| [G, NEIGHBOR].map(|it| sim.copies(origin, source, it).contains_key(&0));
+    sim.join(outside, G);
+    sim.pass(5.0);
+    assert_eq!(crosses(&sim), [true, true]);
+    sim.leave(outside, G);
+    sim.pass(10.0);
+    assert_eq!(crosses(&sim), [false, true]);
+}
+
+#[test]
+fn a_unidirectional_join_with_its_prune_only_sends_under_a_wider_join() {
+    let group = Some("239.1.1.1/32");
+    let (mut sim, top, outside) =
+        with_border(&[WHOLE_CORE, (Unidirectional, group, ANY), (Prune, group, ANY)]);
+    sim.join(top, G);
+    sim.pass(200.0);
+    assert_eq!([G, G2].map(|group| sim.received(top, outside, group)), [0, 1]);
+    assert_eq!(sim.received(outside, top, G), 1);
+}
+
+/// As when a configuration joins two cores, and its prune stands under both.
+#[test]
+fn a_prune_does_not_move_its_group_to_the_core_that_it_names() {
+    let (mut sim, top, outside) = with_border(&[WHOLE_CORE, (Prune, Some("239.1.1.1/32"), ANY)]);
+    sim.topology.settings[1].cbt.originations[1].core = Some(Topology::loopback(1));
+    sim.reload(1);
+    sim.join(top, G);
+    sim.pass(10.0);
+    assert_eq!([sim.received(outside, top, G), sim.received(top, outside, G)], [1, 0]);
+}
