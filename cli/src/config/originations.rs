@@ -67,14 +67,26 @@ pub fn read(table: &Table<'_>, cbt: &Cbt, interfaces: &[Interface]) -> Result<Ve
     Ok(distinct)
 }
 
-/// What is valid, but will not do what it says.
+/// What is valid, but may not do what it says.
 pub fn doubts(cbt: &Cbt) -> impl Iterator<Item = String> {
-    let whole = cbt.originations.iter().filter(|it| it.groups.is_none()).filter_map(|it| it.core);
-    let is_known = |core: &Ipv4Addr| cbt.cores.iter().any(|known| known.address == *core);
-    whole.filter(move |core| cbt.bootstrap.is_none() && !is_known(core)).map(|core| {
-        format!(
+    let is_known = |core| cbt.cores.iter().any(|known| known.address == core);
+    let is_joined_whole =
+        |core| cbt.originations.iter().any(|it| (it.groups, it.core) == (None, Some(core)));
+    cbt.originations.iter().filter_map(move |it| match (it.groups, it.core?, &cbt.bootstrap) {
+        (None, core, None) if !is_known(core) => Some(format!(
             "the [[cbt.join]] of core {core} brings no traffic: no [[cbt.core]] gives it groups"
-        )
+        )),
+        (Some(groups), core, Some(_))
+            if it.kind == OriginationKind::Prune
+                && groups.prefix_len() < 32
+                && is_joined_whole(core)
+                && cores_of(groups, &cbt.cores).is_empty() =>
+        {
+            Some(format!(
+                "pruning {groups} from core {core} is right only while it is the core of them all"
+            ))
+        }
+        _ => None,
     })
 }
 

@@ -37,14 +37,15 @@ impl Cbt {
             {
                 self.insist(cx.now, from.link, scope);
             } else if from.multicast {
-                // A sibling's uni-directional join, or its exclusions, prune the link like a quit.
+                // A sibling's uni-directional join, or its exclusions, prune the link like a quit,
+                // and may have done so already.
                 let excluded = ack
                     .options
                     .excluded
                     .iter()
                     .map(|range| Scope { groups: Groups::Range(*range), ..scope });
                 for pruned in excluded.chain(ack.options.unidirectional.then_some(scope)) {
-                    self.override_quit(cx.now, from.link, pruned, Wish::Receive);
+                    self.override_quit((cx.now, cx.now), from.link, pruned, Wish::Receive);
                 }
             }
         }

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use super::lan::Upstream;
 use super::lineage::Lineage;
-use super::tree::{Asked, Carrier, Child, Origin, Purpose, Tree, Uplink, Wish, push_exact};
+use super::tree::{
+    Asked, Carrier, Child, Origin, Purpose, Standing, Tree, Uplink, Wish, push_exact,
+};
 use super::wire::Request;
 use super::{Cbt, Context, Counter, Sender};
 use crate::Time;
@@ -125,16 +127,7 @@ impl Cbt {
             Some(own) => own == core,
             None => !self.learns_cores() && !tree.children.iter().any(is_loyal),
         };
-        // Nor may it begin a branch beside the (*,Core) tree on which we put these groups.
-        let is_rivalled = self.learns_cores()
-            && self
-                .core_of(groups)
-                .is_some_and(|own| !same(own) && self.forest.get(Groups::Core(own)).is_some());
         match tree.core {
-            _ if is_rivalled => {
-                self.counters.count(Counter::CoreMismatch);
-                return false;
-            }
             Some(old) if same(old) => return true,
             Some(_) if in_use && !should_move => {
                 self.counters.count(Counter::CoreMismatch);
@@ -211,6 +204,10 @@ impl Cbt {
         if self.outbox.cancel_flushes(link, scope, tree.core) && self.is_shared(link) {
             tree.suspect = true;
         }
+        // A router that changes its wish stays anchored by us meanwhile, so it must stay a branch,
+        // which is flushed if we lose the tree.
+        let is_branch =
+            tree.children.iter().any(|c| c.is_routers_on(link, source) && c.is_branch());
         if wish == Wish::Receive {
             tree.children.retain(|c| {
                 !(c.is_routers_on(link, source)
@@ -230,6 +227,9 @@ impl Cbt {
         };
         (child.origin, child.refreshed, child.leaving) = (origin, now, Time::NEVER);
         child.unacknowledged = Some(Box::new(asked));
+        if is_branch {
+            child.standing = Standing::Active;
+        }
         child
     }
 

@@ -60,28 +60,31 @@ impl Cbt {
     ) -> Upstream {
         let preferred = self.preferred(cx, groups, tree, link);
         let lineage = Lineage::new(&self.forest, groups, tree);
-        let carriers = lineage.carriers().filter(|carrier| carrier.link == link);
-        let known = carriers.max_by_key(|c| (!c.challenged, c.confirmed, c.deadline));
-        if known.is_some_and(|c| {
-            c.challenged && !c.confirmed && preferred != Upstream::Router(c.router)
-        }) {
-            return Upstream::Doubtful;
-        }
+        let whole = lineage.carriers().filter(|carrier| carrier.link == link);
+        let known = whole.max_by_key(|c| (!c.challenged, c.confirmed, c.deadline));
         // Those that carry a part of these groups have a say too, since there can be only one. The
         // DR knows them all. Another router must add those to which it has just passed a join.
-        let narrower = self.forest.narrower(groups);
-        let parts = narrower
-            .iter()
-            .filter_map(|narrow| self.forest.get(*narrow))
-            .flat_map(|narrow| &narrow.carriers);
-        let counts =
-            |carrier: &Carrier| self.is_designated(link.port) || cx.now < self.fruitless(carrier);
-        let parts = parts.filter(|carrier| carrier.link == link && counts(carrier));
-        let mut carriers = known.into_iter().chain(parts).map(|carrier| carrier.router);
-        match carriers.next() {
-            None => preferred,
-            Some(router) if carriers.all(|other| other == router) => Upstream::Router(router),
-            Some(_) => Upstream::Contested,
+        let (is_dr, narrower) = (self.is_designated(link.port), self.forest.narrower(groups));
+        let parts = (narrower.iter().filter_map(|narrow| self.forest.get(*narrow)))
+            .flat_map(|narrow| &narrow.carriers)
+            .filter(|it| it.link == link && (is_dr || cx.now < self.fruitless(it)));
+        let mut routers = known.into_iter().chain(parts.clone()).map(|carrier| carrier.router);
+        let Some(router) = routers.next() else { return preferred };
+        // Doubt at one granularity is doubt at all, or each would keep a dead router in the others.
+        let (mut challenged, mut confirmed) = (false, false);
+        for it in
+            lineage.carriers().chain(parts).filter(|it| (it.link, it.router) == (link, router))
+        {
+            (challenged, confirmed) = (challenged || it.challenged, confirmed || it.confirmed);
+        }
+        if challenged && !confirmed && preferred != Upstream::Router(router) {
+            Upstream::Doubtful
+        } else if routers.all(|other| other == router) {
+            Upstream::Router(router)
+        } else if is_dr {
+            Upstream::Contested
+        } else {
+            Upstream::Doubtful
         }
     }
 
@@ -114,6 +117,8 @@ impl Cbt {
         (link, upstream): (Link, Upstream),
         asked: Asked,
     ) {
+        // A repeat of the flush with which we started would make the router give this join up.
+        self.outbox.cancel_flush(link, Scope::WILDCARD);
         let router = match upstream {
             Upstream::Router(router) => router,
             // A DR multicasts no other join, so this one tells the narrower carriers to let go.

@@ -121,7 +121,7 @@ pub struct Cbt {
     capacity: usize,
     originations: Vec<Origination>,
     configured_cores: Vec<Core>,
-    /// The cores that configured joins name for themselves.
+    /// The cores that originations name for themselves.
     pinned_cores: BTreeMap<Groups, Ipv4Addr>,
     cores: CoreMap,
     /// Between bootstrap messages, if cores are learned. Routers may then disagree on the mapping

@@ -20,6 +20,8 @@ use crate::{Packet, Protocol, Time, Timers};
 const EARLY_REPEAT: Duration = Duration::from_millis(20);
 /// How many overrides are sent in HOLDTIME.
 const OVERRIDES: u32 = 4;
+/// With this many repeats pending a prune is overridden only once, since a neighbour chooses how many.
+const CROWDED: usize = 1 << 16;
 /// The most repeats sent in one call, so that other timers stay on time.
 const REPEATS_PER_CALL: usize = 4096;
 
@@ -132,6 +134,9 @@ impl Outbox {
 
     /// From `due` on, sends the echo request that overrides a prune, until it is answered.
     pub fn override_prune(&mut self, due: Time, link: Link, scope: Scope) {
+        if self.repeats.len() >= CROWDED {
+            return self.list(link, None, Listing::EchoRequest, &[scope]);
+        }
         let key = Key::new(link, Listing::EchoRequest, scope);
         self.repeats.insert(key, Repeat::new(due, None, OVERRIDES));
         self.due.set_earlier(key, due);

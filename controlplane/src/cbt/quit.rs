@@ -35,7 +35,9 @@ impl Cbt {
                 continue;
             }
             if from.multicast {
-                self.override_quit(now, link, scope, Wish::Send);
+                // Never at once, lest the override reach the parent before the quit.
+                let delay = self.timers.holdtime.mul_f64((1.0 + 7.0 * self.rng.f64()) / 16.0);
+                self.override_quit((now, now + delay), link, scope, Wish::Send);
                 let unopposed = now + self.timers.holdtime;
                 if let Some(tree) = self.forest.edit(scope.groups) {
                     tree.doubt_carriers(link, scope.source, unopposed);
@@ -100,10 +102,15 @@ impl Cbt {
         }
     }
 
-    /// Keeps what a sibling's quit for `scope` would take from our uplinks of at least `least`.
-    pub(super) fn override_quit(&mut self, now: Time, link: Link, scope: Scope, least: Wish) {
-        // Never at once, lest it reach the parent before the quit.
-        let due = now + self.timers.holdtime.mul_f64((1.0 + 7.0 * self.rng.f64()) / 16.0);
+    /// Keeps what a sibling's quit for `scope` would take from our uplinks of at least `least`, by
+    /// a message that is first sent when it is `due`.
+    pub(super) fn override_quit(
+        &mut self,
+        (now, due): (Time, Time),
+        link: Link,
+        scope: Scope,
+        least: Wish,
+    ) {
         let lineage = Lineage::of(&self.forest, scope.groups, self.cores.core_of(scope.groups));
         let own = self.forest.get(scope.groups).map_or(&[][..], |tree| &tree.uplinks);
         let is_stated =

@@ -142,8 +142,15 @@ fn child(origination: &Origination) -> Option<(Groups, Child)> {
     Some((groups(origination)?, child))
 }
 
-/// The cores that joins name for themselves. A pruned group stays with the core that it maps to.
+/// The cores that originations name for themselves. A group that is pruned from a (*,Core) join
+/// stays with the core that it maps to, which may be another.
 pub(super) fn pinned(originations: &[Origination]) -> BTreeMap<Groups, Ipv4Addr> {
-    let joins = originations.iter().filter(|it| it.kind != OriginationKind::Prune);
-    joins.filter_map(|it| Some((groups(it)?, it.core?))).collect()
+    let joins = || originations.iter().filter(|it| it.kind != OriginationKind::Prune);
+    let pins = |it: &&Origination| match it.groups {
+        Some(group) if group.prefix_len() == 32 => joins().any(|join| {
+            join.core == it.core && join.groups.is_some_and(|wide| wide.contains(&group))
+        }),
+        _ => true,
+    };
+    originations.iter().filter(pins).filter_map(|it| Some((groups(it)?, it.core?))).collect()
 }

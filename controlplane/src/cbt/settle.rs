@@ -150,13 +150,15 @@ impl Cbt {
         }
     }
 
-    /// Routers' joins name the core. Our own members follow our own mapping.
+    /// Routers' joins name the core. Our own members follow our own mapping, and so does what routers
+    /// have left behind, which the old core's tree would refuse for ever.
     fn check_core(&mut self, cx: Context, groups: Groups, tree: &mut Tree) {
-        let unused =
-            tree.uplinks.is_empty() && !tree.children.iter().any(|child| child.is_router());
+        let has_routers = tree.children.iter().any(|child| child.is_router());
+        let unused = tree.uplinks.is_empty() && !has_routers;
         let locals =
             || tree.children.iter().filter(|c| !c.is_router() && self.is_designated(c.link.port));
-        if !(tree.core.is_none() || unused || (self.learns_cores() && locals().next().is_some())) {
+        let follows = self.learns_cores() && (!has_routers || locals().next().is_some());
+        if !(tree.core.is_none() || unused || follows) {
             return;
         }
         match self.core_of(groups) {

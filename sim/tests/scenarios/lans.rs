@@ -215,6 +215,10 @@ fn an_echo_reply_from_before_a_flush_does_not_free_a_lan_that_is_promised() {
         sim.say(ON_LAN, Some(dr), &Message::Flush(list));
         sim.pass(0.01);
         assert_eq!(sim.received(ON_LAN, TOP, G), 0, "the DR tunnels what r1 may take at any time");
+        sim.join(RIGHT, G);
+        sim.pass(0.01);
+        let passed_to = Vec::from_iter(sim.sent(3, is_join).iter().map(|it| it.packet.destination));
+        assert_eq!(passed_to, [sim.topology.address(sim.topology.end(1, LAN).unwrap()); 2]);
     }
 }
 
@@ -230,6 +234,21 @@ fn a_join_stops_waiting_when_the_dr_that_passed_it_stops_or_restarts() {
         }
         sim.pass(0.01);
         assert_eq!(sim.states(1), []);
+    }
+}
+
+#[test]
+fn a_restarted_dr_does_not_flush_its_own_joins() {
+    for version in VERSIONS {
+        let mut sim = with_waiting_join(version);
+        sim.crash(3);
+        sim.start(3);
+        sim.reroute(Duration::ZERO);
+        sim.pass(0.5);
+        sim.join(ON_LAN, G2);
+        sim.pass(3.0);
+        assert_eq!(drs(&sim), [3]);
+        assert!(sim.states(1).iter().any(|state| state.group == G2.to_string()));
     }
 }
 

@@ -105,6 +105,22 @@ fn a_sibling_overrides_a_prune_though_every_other_request_is_lost() {
     }
 }
 
+/// The DR's join is unicast, so the parent obeys its exclusion at once.
+#[test]
+fn a_sibling_overrides_the_drs_exclusion_at_once() {
+    let mut topology = Topology::new(3, Version::V3);
+    topology.connect(Kind::Lan, &[1, 0, 2]);
+    let top = topology.add_stub(0);
+    border(&mut topology, 1, &[WHOLE_CORE, (Prune, Some("239.1.1.1/32"), ANY)]);
+    let outside = border(&mut topology, 2, &[WHOLE_CORE]);
+    let later = std::mem::take(&mut topology.settings[1].cbt.originations);
+    let mut sim = start(topology, 0, &[top]);
+    sim.topology.settings[1].cbt.originations = later;
+    sim.reload(1);
+    sim.pass(0.01);
+    assert_eq!((sim.sent(1, is_join).len(), sim.received(top, outside, G)), (1, 1));
+}
+
 #[test]
 fn a_group_that_was_joined_inside_an_exclusion_is_quit() {
     let (mut sim, top, outside) = with_border(&[WHOLE_CORE, (Prune, Some("239.1.1.0/24"), ANY)]);

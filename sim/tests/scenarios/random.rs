@@ -32,7 +32,9 @@ fn the_next_150_seeds() {
 /// Each once broke an invariant, in a way of its own.
 #[test]
 fn seeds_that_found_faults() {
-    [1091, 7815, 7841, 8327, 9271, 9371, 9696].into_iter().for_each(|seed| run(seed..seed + 1));
+    [1091, 4115, 5465, 5739, 7815, 7841, 8327, 9271, 9371, 9696]
+        .into_iter()
+        .for_each(|seed| run(seed..seed + 1));
 }
 
 #[test]

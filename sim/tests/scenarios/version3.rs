@@ -251,7 +251,7 @@ fn only_in_version_3_does_a_tunnel_end_at_any_router_on_the_tree() {
         let mut sim = start(topology, 0, &[sender]);
         sim.topology.settings[2].cbt.cores[0].address = Topology::loopback(1);
         sim.reload(2);
-sim.reroute(Duration::ZERO);
+        sim.reroute(Duration::ZERO);
         [top, member].into_iter().for_each(|host| sim.join(host, G));
         sim.pass(1.0);
         assert_eq!([top, member].map(|host| sim.received(sender, host, G)), [copies; 2]);

@@ -264,12 +264,16 @@ fn a_unidirectional_join_is_pruned_from_a_wider_one_of_its_interface() {
 }
 
 #[test]
-fn a_join_of_a_core_without_groups_draws_a_warning() {
-    let doubts = |core| {
-        let config = load(&format!("{BASE}{V3}join = [{{ core = '{core}' }}]")).unwrap();
-        doubts(&config.controlplane.cbt).count()
-    };
-    assert_eq!([doubts("10.0.0.1"), doubts("10.0.0.2")], [0, 1]);
+fn what_may_not_work_draws_a_warning() {
+    for (tables, warnings) in [
+        ("join = [{ core = '10.0.0.1' }]", 0),
+        ("join = [{ core = '10.0.0.2' }]", 1),
+        ("bootstrap = {}\njoin = [{ core = '10.0.0.2', exclude = ['238.1.1.1'] }]", 0),
+        ("bootstrap = {}\njoin = [{ core = '10.0.0.2', exclude = ['238.1.1.0/24'] }]", 1),
+    ] {
+        let config = load(&format!("{BASE}{V3}{tables}")).unwrap();
+        assert_eq!(doubts(&config.controlplane.cbt).count(), warnings, "{tables}");
+    }
 }
 
 #[test]
