@@ -147,6 +147,9 @@ impl Cbt {
                 self.outbox.flush(cx.now, child.link, Scope { groups, source: child.source });
             }
             (tree.parent, tree.root) = (None, false);
+            // A LAN that the new core's (*,Core) state has given to one router cannot keep another.
+            let whole = self.forest.get(Groups::Core(core)).map_or(&[][..], |it| &it.carriers);
+            tree.carriers.retain(|own| whole.iter().all(|wide| wide.link != own.link));
         }
     }
 
