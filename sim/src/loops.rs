@@ -163,18 +163,17 @@ impl Sim {
             .find(|excuse| segments().any(|segment| applies(segment, *excuse)))
     }
 
-    /// The routers must disagree on the group's core at this moment. A ring's router then follows
-    /// its own mapping, or the join of a router that has the other.
+    /// The routers must disagree on the group's core at this moment. Those of the ring need not,
+    /// since they follow the others' joins.
     fn dispute(&self, ring: &[Arrival], group: Ipv4Addr) -> Option<Excuse> {
-        let all = (0..self.nodes.len()).filter_map(|id| self.router(id));
-        let mapped: BTreeSet<Option<Ipv4Addr>> = all.map(|router| router.core_of(group)).collect();
-        let routers = || ring.iter().filter_map(|arrival| self.router(arrival.router()));
-        let states = || routers().flat_map(|router| router.groups());
-        let followed = states().filter(|state| state.group == group.to_string()).map(|it| it.core);
-        let cores: BTreeSet<Option<Ipv4Addr>> = (routers().map(|router| router.core_of(group)))
-            .chain(followed.filter(|core| mapped.contains(core)))
-            .collect();
-        (cores.len() > 1 && states().any(|it| it.kind == "(*,Core)" && cores.contains(&it.core)))
+        let core_at = |id| self.router(id).map(|router| router.core_of(group));
+        let routers = || ring.iter().map(|arrival| arrival.router());
+        // One that has no mapping sends no join, so it misleads nobody else.
+        let others = (0..self.nodes.len()).filter_map(core_at).filter(Option::is_some);
+        let cores: BTreeSet<Option<Ipv4Addr>> =
+            routers().filter_map(core_at).chain(others).collect();
+        let mut states = routers().filter_map(|id| self.router(id)).flat_map(|it| it.groups());
+        (cores.len() > 1 && states.any(|it| it.kind == "(*,Core)" && cores.contains(&it.core)))
             .then_some(Excuse::CoresDisputed)
     }
 

@@ -66,7 +66,10 @@ impl Cbt {
         let Some(tree) = self.forest.edit(scope.groups) else { return };
         let suspect = tree.parent == Some(link) && std::mem::take(&mut tree.suspect);
         if let Some(uplink) = tree.uplink(link, scope.source) {
-            (uplink.router, uplink.exchange) = (Some(from.address), None);
+            uplink.router = Some(from.address);
+            if uplink.exchange.take().is_some_and(|join| join.is_opposed) {
+                uplink.begin(Purpose::Override, cx.now, cx.now + self.outbox.override_interval());
+            }
             uplink.asked = cx.now;
             uplink.refresh(cx.now);
         }

@@ -50,9 +50,18 @@ impl Cbt {
                 );
             }
             // A router that we did not hear may still count on us, and the DR may think that we
-            // serve its LAN. Tell them, unless the flush would take other state with it.
+            // serve its LAN. Tell them, unless the flush would take other state with it. But one
+            // that has fallen silent may hold this as its anchor, and so ignore narrower flushes.
             let wildcard = self.version == Version::V2 && groups.single().is_none();
-            if !wildcard && !self.has_routers(groups, tree, child.link) {
+            let is_kept = if child.leaving > now && child.is_active() {
+                let routers = |_, other: &Child| other.is_router() && other.is_active();
+                Lineage::new(&self.forest, groups, tree)
+                    .wish(child.link, child.source, routers)
+                    .is_some()
+            } else {
+                self.has_routers(groups, tree, child.link)
+            };
+            if !wildcard && !is_kept {
                 self.outbox.flush(now, child.link, Scope { groups, source: child.source });
             }
         }

@@ -122,7 +122,10 @@ impl Cbt {
         let router = match upstream {
             Upstream::Router(router) => router,
             // A DR multicasts no other join, so this one tells the narrower carriers to let go.
-            Upstream::Contested => return self.emit_join(link, None, scope, tree, asked),
+            Upstream::Contested => {
+                self.challenge_parts(cx.now, link, scope.groups);
+                return self.emit_join(link, None, scope, tree, asked);
+            }
             Upstream::Ourselves | Upstream::Doubtful => return,
         };
         let is_preferred = self.preferred(cx, scope.groups, tree, link) == upstream;
@@ -136,6 +139,19 @@ impl Cbt {
             carrier.deadline = carrier.deadline.min(patience);
         }
         self.emit_join(link, Some(router), scope, tree, asked);
+    }
+
+    /// Doubts the carriers of the groups inside `groups`. Their flushes come one by one, and the
+    /// joins that the first provokes must not give the LAN back to them.
+    fn challenge_parts(&mut self, now: Time, link: Link, groups: Groups) {
+        let deadline = now + self.challenge_time();
+        for narrow in self.forest.narrower(groups) {
+            let carriers = self.forest.edit(narrow).into_iter().flat_map(|it| &mut it.carriers);
+            for carrier in carriers.filter(|it| it.link == link && !it.challenged) {
+                carrier.confirmed = false;
+                carrier.challenge(deadline);
+            }
+        }
     }
 
     pub(super) fn emit_join(
@@ -314,7 +330,7 @@ impl Cbt {
     }
 
     /// When no join that we passed to a carrier can still be waiting for its ack.
-    fn fruitless(&self, carrier: &Carrier) -> Time {
+    pub(super) fn fruitless(&self, carrier: &Carrier) -> Time {
         if carrier.promised == Time::ZERO {
             Time::ZERO
         } else {

@@ -134,10 +134,12 @@ impl Cbt {
             && let Some(uplink) =
                 self.forest.edit(scope.groups).and_then(|tree| tree.uplink(link, scope.source))
             && uplink.wish >= least
-            && uplink.is_anchor()
-            && uplink.exchange.is_none()
         {
-            uplink.begin(Purpose::Override, now, due);
+            match &mut uplink.exchange {
+                None if uplink.router.is_some() => uplink.begin(Purpose::Override, now, due),
+                Some(join) if join.purpose == Purpose::Join => join.is_opposed = true,
+                _ => {}
+            }
         }
     }
 }

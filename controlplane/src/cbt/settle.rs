@@ -148,15 +148,23 @@ impl Cbt {
             }
             (tree.parent, tree.root) = (None, false);
             // A LAN that the new core's (*,Core) state has given to one router cannot keep another.
-            let whole = self.forest.get(Groups::Core(core)).map_or(&[][..], |it| &it.carriers);
-            tree.carriers.retain(|own| whole.iter().all(|wide| wide.link != own.link));
+            if let Some(whole) = self.forest.get(Groups::Core(core)) {
+                tree.carriers.retain(|own| {
+                    !whole.has_routers(own.link)
+                        && whole
+                            .carriers
+                            .iter()
+                            .all(|it| it.link != own.link || it.router == own.router)
+                });
+            }
         }
     }
 
-    /// Routers' joins name the core. Our own members follow our own mapping, and so does what routers
+    /// Routers' joins name the core, also those that we have only passed on. Our own members follow our own mapping, and so does what routers
     /// have left behind, which the old core's tree would refuse for ever.
     fn check_core(&mut self, cx: Context, groups: Groups, tree: &mut Tree) {
-        let has_routers = tree.children.iter().any(|child| child.is_router());
+        let has_routers = tree.children.iter().any(|child| child.is_router())
+            || tree.carriers.iter().any(|it| !it.confirmed && cx.now < self.fruitless(it));
         let unused = tree.uplinks.is_empty() && !has_routers;
         let locals =
             || tree.children.iter().filter(|c| !c.is_router() && self.is_designated(c.link.port));

@@ -167,6 +167,8 @@ pub struct Exchange {
     pub failures: u32,
     /// The originator that the last join named.
     pub originator: Option<Ipv4Addr>,
+    /// A sibling has quit since the join began, and the ack will not undo that.
+    pub is_opposed: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -213,6 +215,7 @@ impl Uplink {
             due,
             failures: 0,
             originator: None,
+            is_opposed: false,
         };
         self.exchange = Some(Box::new(exchange));
     }

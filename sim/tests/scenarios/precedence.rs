@@ -2,7 +2,7 @@
 
 use pith_controlplane::cbt::scope::{ANY, Groups};
 use pith_controlplane::settings::OriginationKind::{Prune, Unidirectional};
-use pith_sim::Kind;
+use pith_sim::{Cut, Kind};
 
 use super::outsiders::{WHOLE_CORE, Wish, border, reply_with_flush, with_guest};
 use super::*;
@@ -103,6 +103,54 @@ fn a_sibling_overrides_a_prune_though_every_other_request_is_lost() {
         sim.pass(1.0);
         assert_eq!(sim.received(top, outside, G), 1);
     }
+}
+
+/// The parent, r1, has narrower state on the LAN, so it would remove the child without a flush.
+#[test]
+fn a_quit_that_comes_between_a_siblings_join_and_its_ack_is_overridden() {
+    let mut topology = Topology::new(3, Version::V3);
+    topology.connect(Kind::Lan, &[0, 1]);
+    let lan = topology.connect(Kind::Lan, &[1, 2]);
+    let (top, quitter) = (topology.add_stub(0), topology.add_host(lan));
+    let outside = border(&mut topology, 2, &[WHOLE_CORE]);
+    let later = std::mem::take(&mut topology.settings[2].cbt.originations);
+    let mut sim = start(topology, 0, &[top]);
+    sim.join(outside, G2);
+    sim.pass(1.0);
+    sim.topology.settings[2].cbt.originations = later;
+    sim.reload(2);
+    let whole = Scope::any_source(Groups::Core(Topology::loopback(0)));
+    sim.say(quitter, None, &Message::Quit(list_of(&sim, quitter, &[whole])));
+    sim.pass(10.0);
+    assert_eq!(sim.received(top, outside, G), 1);
+}
+
+#[test]
+fn a_wide_child_that_expires_is_flushed_though_narrower_ones_stay() {
+    let (mut sim, _, guest) = with_guest();
+    for scope in [aggregate(), Scope::any_source(G)] {
+        sim.say(guest, None, &join_of(&sim, guest, 0, scope, Options::default()));
+    }
+    sim.pass(60.0);
+    sim.say(guest, None, &Message::EchoRequest(list_of(&sim, guest, &[Scope::any_source(G)])));
+    sim.pass(20.0);
+    let flushes = sim.sent(1, is_flush);
+    assert!(matches!(&flushes[0].message, Some(Message::Flush(it)) if it.scopes == [aggregate()]));
+}
+
+#[test]
+fn a_child_that_is_changing_its_wish_is_flushed_when_the_tree_is_lost() {
+    let (mut sim, _, guest) = with_guest();
+    let (scope, sends) =
+        (Scope::any_source(G), Options { unidirectional: true, ..Options::default() });
+    sim.say(guest, None, &join_of(&sim, guest, 0, scope, sends));
+    sim.pass(1.0);
+    lose(&mut sim, 0, is_ack);
+    sim.say(guest, None, &join_of(&sim, guest, 0, scope, Options::default()));
+    sim.pass(1.0);
+    sim.cut(sim.topology.end(1, 0).unwrap(), Some(Cut::Carrier));
+    sim.pass(0.01);
+    assert_eq!(sim.sent(1, is_flush).len(), 1);
 }
 
 /// The DR's join is unicast, so the parent obeys its exclusion at once.
