@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use super::tree::{Carrier, Child};
+use super::tree::Child;
 use super::wire::List;
 use super::{Cbt, Context, Sender};
 use crate::Time;
@@ -36,34 +36,6 @@ impl Cbt {
                     self.release_carrier(cx.now, from, groups, (!everything).then_some(scope));
                 }
             }
-        }
-    }
-
-    /// Forgets that `from` carries its LAN, unless a join of ours has crossed its flush.
-    fn release_carrier(&mut self, now: Time, from: Sender, groups: Groups, only: Option<Scope>) {
-        let grace = self.timers.transient_timeout;
-        let is_it = |carrier: &Carrier| {
-            (carrier.link, carrier.router) == (from.link, from.address)
-                && only.is_none_or(|scope| scope.source == carrier.source)
-        };
-        if self.forest.get(groups).is_some_and(|tree| tree.carriers.iter().any(is_it))
-            && let Some(tree) = self.forest.edit(groups)
-        {
-            tree.carriers.retain_mut(|carrier| {
-                if !is_it(carrier) {
-                    true
-                } else if now < carrier.promised {
-                    (carrier.confirmed, carrier.challenged) = (false, false);
-                    carrier.deadline = carrier.promised + grace;
-                    true
-                } else if only.is_none() && !carrier.confirmed && now < carrier.promised + grace {
-                    // It stops or has restarted, but the join may wait where it passed it on.
-                    carrier.challenge(now);
-                    true
-                } else {
-                    false
-                }
-            });
         }
     }
 

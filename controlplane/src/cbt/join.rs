@@ -5,9 +5,7 @@ use std::time::Duration;
 
 use super::lan::Upstream;
 use super::lineage::Lineage;
-use super::tree::{
-    Asked, Carrier, Child, Origin, Purpose, Standing, Tree, Uplink, Wish, push_exact,
-};
+use super::tree::{Asked, Child, Origin, Purpose, Standing, Tree, Uplink, Wish, push_exact};
 use super::wire::Request;
 use super::{Cbt, Context, Counter, Sender};
 use crate::Time;
@@ -70,6 +68,9 @@ impl Cbt {
         let (link, groups) = (from.link, scope.groups);
         if !self.is_for_us(from, scope, &Lineage::of(&self.forest, groups, Some(core))) {
             return;
+        }
+        if self.is_outdated(groups, core) {
+            return self.counters.count(Counter::CoreMismatch);
         }
         if !self.admits(cx, from, scope, core) {
             return;
@@ -142,17 +143,8 @@ impl Cbt {
     fn broker(&mut self, cx: Context, from: Sender, groups: Groups, tree: &mut Tree) -> Upstream {
         // A router that joins over the LAN does not carry it. By unicast it also hands it back.
         let is_senders = |link: Link, router: Ipv4Addr| link == from.link && router == from.address;
-        if !from.multicast {
-            // With a wide state it has let go of the narrower ones, which would send it back again.
-            let is_its = |carrier: &Carrier| is_senders(carrier.link, carrier.router);
-            tree.carriers.retain(|carrier| !is_its(carrier));
-            for narrow in self.forest.narrower(groups) {
-                if self.forest.get(narrow).is_some_and(|tree| tree.carriers.iter().any(is_its))
-                    && let Some(tree) = self.forest.edit(narrow)
-                {
-                    tree.carriers.retain(|carrier| !is_its(carrier));
-                }
-            }
+        if !from.multicast && !self.take_back(cx.now, from, groups, tree) {
+            return Upstream::Doubtful;
         }
         for carrier in
             tree.carriers.iter_mut().filter(|carrier| is_senders(carrier.link, carrier.router))

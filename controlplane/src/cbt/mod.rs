@@ -10,11 +10,12 @@
 //! 1. A child is in the forwarding cache only while we are anchored: we are the core, or hold an
 //!    ack from the parent. A router that loses its anchor flushes before it joins again.
 //! 2. States whose groups overlap share one parent.
-//! 3. A LAN has one upstream router for such states, which its DR chooses (`lan`).
+//! 3. A LAN has one upstream router for such states, which its DR chooses (`lan`, `carriers`).
 
 mod ack;
 mod admission;
 mod border;
+mod carriers;
 mod children;
 mod counter;
 mod echo;

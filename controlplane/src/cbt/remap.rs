@@ -39,6 +39,14 @@ impl Cbt {
         self.deadlines.set(Timer::Remap, cx.now + skew);
     }
 
+    /// Whether a join names a core that we have lately learned is no longer that of its groups. Its
+    /// sender will soon learn so too, and the branch would lie beside the new core's tree meanwhile.
+    pub(super) fn is_outdated(&self, groups: Groups, core: Ipv4Addr) -> bool {
+        self.learns_cores()
+            && self.former_cores.iter().any(|old| old.core_of(groups) == Some(core))
+            && self.core_of(groups).is_some_and(|own| own != core)
+    }
+
     pub(super) fn sweep_former_cores(&mut self, cx: Context) {
         for old in std::mem::take(&mut self.former_cores) {
             self.leave_cores_of(cx, &old);
