@@ -138,6 +138,7 @@ impl Cbt {
 
     /// Takes a LAN back from a router that returns a join. With a wide state it has let go of the
     /// narrower ones too. Says whether the LAN is ours: a later join may be giving it away again.
+    /// Only the DR waits for that one, since two routers that both did so could wait for each other.
     pub(super) fn take_back(
         &mut self,
         now: Time,
@@ -146,13 +147,14 @@ impl Cbt {
         tree: &mut Tree,
     ) -> bool {
         let is_its = |it: &Carrier| (it.link, it.router) == (from.link, from.address);
-        let mut is_ours = true;
+        let (is_dr, mut is_ours) = (self.is_designated(from.link.port), true);
         let mut release = |cbt: &Self, tree: &mut Tree, returned: u8| {
             tree.carriers.retain_mut(|carrier| {
                 if !is_its(carrier) {
                     return true;
                 }
-                carrier.passes = cbt.in_flight(now, carrier).saturating_sub(returned);
+                carrier.passes =
+                    if is_dr { cbt.in_flight(now, carrier).saturating_sub(returned) } else { 0 };
                 is_ours &= carrier.passes == 0;
                 carrier.passes > 0
             });
