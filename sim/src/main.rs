@@ -25,6 +25,9 @@ struct Arguments {
     /// Run small CBT networks through many changes, with packets reordered but never lost.
     #[arg(long, conflicts_with_all = ["protocols", "restarts"])]
     races: bool,
+    /// Run small version 3 networks in which many routers originate joins of mixed granularity.
+    #[arg(long, conflicts_with_all = ["protocols", "restarts", "races"])]
+    mixed: bool,
     /// The first seed.
     #[arg(long, default_value_t = 0)]
     first: u64,
@@ -34,10 +37,11 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let Arguments { seeds, protocols, restarts, races, first, replay } = Arguments::parse();
-    let play = match (restarts, races) {
-        (true, _) => Scenario::run_with_restarts,
-        (_, true) => Scenario::run_with_races,
+    let Arguments { seeds, protocols, restarts, races, mixed, first, replay } = Arguments::parse();
+    let play = match (restarts, races, mixed) {
+        (true, ..) => Scenario::run_with_restarts,
+        (_, true, _) => Scenario::run_with_races,
+        (.., true) => Scenario::run_mixed,
         _ => Scenario::run,
     };
     let range =

@@ -85,8 +85,7 @@ impl Cbt {
             c.link == link && c.source == scope.source && c.router != from.address && !c.confirmed
         };
         // The join that we passed has ended here, so the promise does too.
-        let promised =
-            tree.carriers.extract_if(.., |it| superseded(it)).map(|it| it.promised).max();
+        let promised = tree.carriers.drain_filter(|it| superseded(it)).map(|it| it.promised).max();
         let carrier = tree.carrier(link, scope.source, from.address, deadline);
         carrier.promised = carrier.promised.max(promised.unwrap_or(Time::ZERO));
         (carrier.confirmed, carrier.challenged, carrier.deadline) = (true, false, deadline);

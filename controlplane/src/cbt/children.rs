@@ -31,7 +31,7 @@ impl Cbt {
 
     pub(super) fn expire_children(&mut self, now: Time, groups: Groups, tree: &mut Tree) {
         let gone: Vec<Child> =
-            tree.children.extract_if(.., |child| self.child_deadline(child) <= now).collect();
+            tree.children.drain_filter(|child| self.child_deadline(child) <= now).collect();
         for child in gone.into_iter().filter(|it| it.is_router() && it.wish != Wish::Prune) {
             if child.leaving > now {
                 let waited = child.standing == Standing::Waiting;

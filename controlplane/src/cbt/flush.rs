@@ -57,9 +57,8 @@ impl Cbt {
             return;
         }
         let Some(tree) = self.forest.edit(groups) else { return };
-        for child in tree
-            .children
-            .extract_if(.., |child: &mut Child| child.link == link && child.is_router())
+        for child in
+            tree.children.drain_filter(|child: &mut Child| child.link == link && child.is_router())
         {
             self.outbox.flush(now, link, Scope { groups, source: child.source });
         }

@@ -142,7 +142,7 @@ impl Cbt {
         if tree.core.replace(core).is_some_and(|old| old != core) {
             self.quit_uplinks(cx.now, groups, tree, |_| true);
             for child in
-                tree.children.extract_if(.., |child| child.is_router()).filter(Child::is_branch)
+                tree.children.drain_filter(|child| child.is_router()).filter(Child::is_branch)
             {
                 self.outbox.flush(cx.now, child.link, Scope { groups, source: child.source });
             }

@@ -10,6 +10,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::wire::Options;
 use crate::Time;
@@ -282,6 +283,9 @@ impl Streak {
     }
 }
 
+/// Most trees have one fact of each kind, which then needs no allocation of its own.
+pub type Facts<T> = SmallVec<[T; 1]>;
+
 /// All our state for one set of groups. Its sources share one parent.
 #[derive(Clone, Debug, Default)]
 pub struct Tree {
@@ -292,9 +296,9 @@ pub struct Tree {
     pub root: bool,
     /// A downstream router may have missed our flush, so probe for a loop once on the tree.
     pub suspect: bool,
-    pub children: Vec<Child>,
-    pub uplinks: Vec<Uplink>,
-    pub carriers: Vec<Carrier>,
+    pub children: Facts<Child>,
+    pub uplinks: Facts<Uplink>,
+    pub carriers: Facts<Carrier>,
     /// Parents lost, for back-off.
     pub losses: Streak,
     /// Joins passed across a LAN, so that none circulates for ever.
@@ -355,8 +359,10 @@ impl Tree {
     }
 }
 
-/// Appends without spare capacity: most lists hold one item, and there may be millions of lists.
-pub fn push_exact<T>(list: &mut Vec<T>, item: T) -> &mut T {
+/// Appends without spare capacity, since there may be millions of lists.
+pub fn push_exact<T>(list: &mut Facts<T>, item: T) -> &mut T {
+    let index = list.len();
     list.reserve_exact(1);
-    list.push_mut(item)
+    list.push(item);
+    &mut list[index]
 }

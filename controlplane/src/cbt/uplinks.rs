@@ -185,7 +185,7 @@ impl Cbt {
     ) {
         if self.forest.get(groups).is_some_and(|tree| tree.uplinks.iter().any(&lost)) {
             self.amend(groups, |cbt, tree| {
-                let gone = tree.uplinks.extract_if(.., |uplink| lost(uplink));
+                let gone = tree.uplinks.drain_filter(|uplink| lost(uplink));
                 if gone.filter(Uplink::is_anchor).count() > 0 {
                     cbt.note_loss(now, tree);
                 }
@@ -201,7 +201,7 @@ impl Cbt {
         tree: &mut Tree,
         which: impl Fn(&Uplink) -> bool,
     ) {
-        for uplink in tree.uplinks.extract_if(.., |uplink| which(uplink)).collect::<Vec<_>>() {
+        for uplink in tree.uplinks.drain_filter(|uplink| which(uplink)).collect::<Vec<_>>() {
             let known =
                 uplink.is_anchor() || uplink.joining().is_some_and(|join| join.sent.is_some());
             // Under a wider join of ours a version 3 quit would be a prune. The state will expire.

@@ -11,7 +11,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use pith_controlplane::settings::Version;
 
-use self::network::{GROUPS, Plan};
+use self::network::{GROUPS, Plan, Shape};
 use crate::{Failure, LoopRecord, Sim, Tamper, Topology, Weather};
 
 /// Long enough, on default timers, for the slowest repair: a lost leave, or a bootstrap router and
@@ -35,6 +35,7 @@ enum Trial {
     Storms,
     Restarts,
     Races,
+    Mixed,
 }
 
 /// What to run.
@@ -91,6 +92,12 @@ impl Scenario {
         self.play(Trial::Races)
     }
 
+    /// The same as [`run`](Self::run) in version 3, on a small CBT network in which many routers
+    /// originate joins and prunes of mixed granularity.
+    pub fn run_mixed(self) -> Result<Outcome, Failure> {
+        Self { version: Version::V3, ..self }.play(Trial::Mixed)
+    }
+
     fn play(self, trial: Trial) -> Result<Outcome, Failure> {
         let (restarts, races) = (trial == Trial::Restarts, trial == Trial::Races);
         let mut rng = Rng::with_seed(self.seed);
@@ -100,9 +107,13 @@ impl Scenario {
             plan.play(&mut sim, &mut rng).inspect_err(|_| sim.narrate_state())?;
             return Ok(Outcome { routers: sim.nodes.len(), loops: Vec::new() });
         }
-        let routers = if races { rng.usize(races::ROUTERS) } else { Plan::size(&mut rng) };
+        let shape = match trial {
+            Trial::Storms | Trial::Restarts => Shape::any(&mut rng),
+            Trial::Races => Shape::small(&mut rng),
+            Trial::Mixed => Shape::mixed(&mut rng),
+        };
         let blow = if races { races::blow } else { storm::blow };
-        let Plan { topology, senders } = Plan::new(&mut rng, self.version, routers);
+        let Plan { topology, senders } = Plan::new(&mut rng, self.version, shape);
         let mut sim = self.start(topology, &mut rng, restarts);
         for group in GROUPS {
             senders.iter().for_each(|host| sim.watch(sim.topology.host_address(*host), group));

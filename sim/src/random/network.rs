@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 use std::net::Ipv4Addr;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -28,17 +28,39 @@ pub struct Plan {
     pub senders: Vec<HostId>,
 }
 
-impl Plan {
+/// The size of a network, and what it may have.
+pub struct Shape {
+    routers: usize,
+    /// How many of them originate version 3's other granularities.
+    borders: RangeInclusive<usize>,
+    /// BFD's packets take most of the time in which a small network is simulated.
+    may_have_bfd: bool,
+}
+
+impl Shape {
     /// Small, dense networks hold most of the races, so most networks are small.
-    pub fn size(rng: &mut Rng) -> usize {
-        match rng.u8(..100) {
+    pub fn any(rng: &mut Rng) -> Self {
+        let routers = match rng.u8(..100) {
             0..70 => rng.usize(3..=10),
             70..97 => rng.usize(11..=40),
             _ => rng.usize(41..=MAX_ROUTERS),
-        }
+        };
+        Self { routers, borders: 0..=4, may_have_bfd: true }
     }
 
-    pub fn new(rng: &mut Rng, version: Version, routers: usize) -> Self {
+    pub fn small(rng: &mut Rng) -> Self {
+        Self { routers: rng.usize(3..=9), borders: 0..=4, may_have_bfd: true }
+    }
+
+    /// One in which states of different granularity meet on most LANs.
+    pub fn mixed(rng: &mut Rng) -> Self {
+        Self { routers: rng.usize(4..=14), borders: 3..=6, may_have_bfd: false }
+    }
+}
+
+impl Plan {
+    pub fn new(rng: &mut Rng, version: Version, shape: Shape) -> Self {
+        let Shape { routers, borders, may_have_bfd } = shape;
         let mut topology = Topology::new(routers, version);
         wire(&mut topology, rng, 0..routers, Kind::NoMulticast);
         add_hosts(&mut topology, rng, 0..routers);
@@ -48,9 +70,9 @@ impl Plan {
         let cores = [rng.usize(..routers), rng.usize(..routers)];
         plan.configure_cores(rng, cores, learned);
         if version == Version::V3 {
-            (0..rng.usize(..=4)).for_each(|_| plan.add_border_router(rng, cores, learned));
+            (0..rng.usize(borders)).for_each(|_| plan.add_border_router(rng, cores, learned));
         }
-        if routers <= 10 && rng.u8(..8) == 0 {
+        if routers <= 10 && rng.u8(..8) == 0 && may_have_bfd {
             let bfd = Some(bfd::Settings { interval: Duration::from_secs(2), multiplier: 5 });
             plan.topology
                 .settings

@@ -3,7 +3,7 @@
 //! A storm's losses excuse most loops, and so hide those that come of packets overtaking each other.
 
 use std::net::Ipv4Addr;
-use std::ops::RangeInclusive;
+
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -11,7 +11,6 @@ use fastrand::Rng;
 use super::storm::{churn, reroute};
 use crate::{Cut, End, Failure, HostId, Kind, Sim, Weather};
 
-pub const ROUTERS: RangeInclusive<usize> = 3..=9;
 const EVENTS: usize = 200;
 const WEATHER: Weather = Weather { loss: 0.0, jitter: Duration::from_millis(20) };
 

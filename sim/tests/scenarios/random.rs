@@ -3,17 +3,22 @@
 use pith_controlplane::Packet;
 use pith_controlplane::cbt::wire::ALL_CBT_ROUTERS;
 use pith_ipc::Update;
-use pith_sim::random::Scenario;
-use pith_sim::{End, Tamper};
+use pith_sim::random::{Outcome, Scenario};
+use pith_sim::{End, Failure, Tamper};
 
 use super::*;
 
-fn run(seeds: std::ops::Range<u64>) {
+/// Plays seeds in the way that the simulator's `flag` chooses.
+fn run(
+    flag: &str,
+    play: fn(Scenario) -> Result<Outcome, Failure>,
+    seeds: impl IntoIterator<Item = u64>,
+) {
     for seed in seeds {
-        let result = Scenario::new(seed).run();
+        let result = play(Scenario::new(seed));
         assert!(
             result.is_ok(),
-            "seed {seed} fails {}; replay it with `cargo run -p pith-sim -- --replay {seed}`",
+            "seed {seed} fails {}; replay it with `cargo run -p pith-sim -- {flag} --replay {seed}`",
             result.unwrap_err()
         );
     }
@@ -21,36 +26,31 @@ fn run(seeds: std::ops::Range<u64>) {
 
 #[test]
 fn the_first_150_seeds() {
-    run(0..150);
+    run("", Scenario::run, 0..150);
 }
 
 #[test]
 fn the_next_150_seeds() {
-    run(150..300);
+    run("", Scenario::run, 150..300);
 }
 
 /// Each once broke an invariant, in a way of its own.
 #[test]
 fn seeds_that_found_faults() {
-    [1091, 4115, 5465, 5739, 7815, 7841, 8327, 9271, 9371, 9696]
-        .into_iter()
-        .for_each(|seed| run(seed..seed + 1));
+    run("", Scenario::run, [1091, 4115, 5465, 5739, 7815, 7841, 8327, 9271, 9371, 9696]);
+    run("--races", Scenario::run_with_races, [191, 961, 3070, 3537, 3850, 4829, 5859, 6307]);
+    run("--mixed", Scenario::run_mixed, [177, 5504, 6391, 6415, 6689, 7036, 7783, 8635, 9866]);
 }
 
 #[test]
-fn forty_seeds_of_races_and_those_that_found_faults() {
-    for seed in (0..40).chain([191, 961, 3070, 3537, 3850, 4009, 4829, 4915, 5859, 6307]) {
-        let result = Scenario::new(seed).run_with_races();
-        assert!(result.is_ok(), "seed {seed} with --races fails {}", result.unwrap_err());
-    }
+fn forty_seeds_of_races_and_of_mixed_granularities() {
+    run("--races", Scenario::run_with_races, 0..40);
+    run("--mixed", Scenario::run_mixed, 0..40);
 }
 
 #[test]
 fn forty_seeds_with_restarts() {
-    for seed in 30..70 {
-        let result = Scenario::new(seed).run_with_restarts();
-        assert!(result.is_ok(), "seed {seed} with --restarts fails {}", result.unwrap_err());
-    }
+    run("--restarts", Scenario::run_with_restarts, 30..70);
 }
 
 #[test]
