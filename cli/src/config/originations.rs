@@ -1,6 +1,6 @@
 //! `[[cbt.join]]` and `[[cbt.prune]]`: what a version 3 router asks for on its own account.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
@@ -56,15 +56,14 @@ pub fn read(table: &Table<'_>, cbt: &Cbt, interfaces: &[Interface]) -> Result<Ve
     let implied = Vec::from_iter(of_kind(OriginationKind::Unidirectional).flat_map(|narrow| {
         let above = of_kind(OriginationKind::Join);
         let above = above.filter(|wide| wide.port == narrow.port && covers(wide, narrow, cbt));
-        above.flat_map(|wide| cut_out(wide, *narrow, cbt))
+        let prunes = above.flat_map(|wide| cut_out(wide, *narrow, cbt));
+        prunes.map(|prune| Origination { core: narrow.core, ..prune })
     }));
-    let mut distinct = Vec::new();
-    for origination in originations.into_iter().chain(implied) {
-        if !distinct.contains(&origination) {
-            distinct.push(origination);
-        }
-    }
-    Ok(distinct)
+    let mut distinct = BTreeSet::new();
+    originations.extend(implied);
+    originations
+        .retain(|it| distinct.insert((it.kind as u8, it.groups, it.source, it.core, it.port)));
+    Ok(originations)
 }
 
 /// What is valid, but may not do what it says.

@@ -82,11 +82,9 @@ impl Cbt {
             tree.uplinks.iter().any(|uplink| uplink.link == link && uplink.wish == Wish::Prune)
         };
         for groups in self.forest.narrower(scope.groups).into_iter().chain([scope.groups]) {
-            if self.forest.get(groups).is_some_and(pruned) {
-                let uplinks =
-                    self.forest.edit(groups).into_iter().flat_map(|tree| &mut tree.uplinks);
-                uplinks.filter(|uplink| uplink.link == link).for_each(Uplink::prune_again);
-            }
+            let uplinks =
+                self.forest.edit_if(groups, pruned).into_iter().flat_map(|it| &mut it.uplinks);
+            uplinks.filter(|uplink| uplink.link == link).for_each(Uplink::prune_again);
         }
     }
 

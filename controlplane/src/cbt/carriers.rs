@@ -1,7 +1,8 @@
 //! Knowing which other router carries a LAN.
 //!
-//! Acks and echo replies confirm a [`Carrier`]. It is forgotten on its flush, on its failure, or when
-//! a quit draws no reaction; but never while a join that we passed to it may yet be acknowledged.
+//! Acks and echo replies confirm a [`Carrier`]. It is forgotten when BFD finds it dead. It is also
+//! forgotten on its flush, or when a quit draws no reaction, but not while a join that we passed to
+//! it may yet be acknowledged.
 //!
 //! Should a LAN get two parents all the same, as when two DRs meet, they overhear each other and
 //! the higher address yields.
@@ -118,9 +119,7 @@ impl Cbt {
             (carrier.link, carrier.router) == (from.link, from.address)
                 && only.is_none_or(|scope| scope.source == carrier.source)
         };
-        if self.forest.get(groups).is_some_and(|tree| tree.carriers.iter().any(is_it))
-            && let Some(tree) = self.forest.edit(groups)
-        {
+        if let Some(tree) = self.forest.edit_if(groups, |tree| tree.carriers.iter().any(is_it)) {
             tree.carriers.retain_mut(|carrier| {
                 if !is_it(carrier) {
                     true
@@ -143,9 +142,11 @@ impl Cbt {
     /// joins that the first provokes must not give the LAN back to them.
     pub(super) fn challenge_parts(&mut self, now: Time, link: Link, groups: Groups) {
         let deadline = now + self.challenge_time();
+        let is_trusted = |it: &Carrier| it.link == link && !it.challenged;
         for narrow in self.forest.narrower(groups) {
-            let carriers = self.forest.edit(narrow).into_iter().flat_map(|it| &mut it.carriers);
-            for carrier in carriers.filter(|it| it.link == link && !it.challenged) {
+            let tree = self.forest.edit_if(narrow, |tree| tree.carriers.iter().any(is_trusted));
+            let carriers = tree.into_iter().flat_map(|tree| &mut tree.carriers);
+            for carrier in carriers.filter(|it| is_trusted(it)) {
                 carrier.confirmed = false;
                 carrier.challenge(deadline);
             }
@@ -274,7 +275,7 @@ impl Tree {
                     confirmed,
                     challenged,
                     inquiries: 0,
-                    passes: 0,
+
                     deadline,
                     promised,
                     vouched,

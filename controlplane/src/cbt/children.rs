@@ -50,19 +50,21 @@ impl Cbt {
                 );
             }
             // A router that we did not hear may still count on us, and the DR may think that we
-            // serve its LAN. Tell them, unless the flush would take other state with it. But one
-            // that has fallen silent may hold this as its anchor, and so ignore narrower flushes.
-            let wildcard = self.version == Version::V2 && groups.single().is_none();
-            let is_kept = if child.leaving > now && child.is_active() {
-                let routers = |_, other: &Child| other.is_router() && other.is_active();
-                Lineage::new(&self.forest, groups, tree)
+            // serve its LAN. Tell them, unless the flush would take other state with it.
+            let scope = Scope { groups, source: child.source };
+            let routers = |_, other: &Child| other.is_router() && other.is_active();
+            if self.version == Version::V2 && groups.single().is_none() {
+                continue;
+            } else if !self.has_routers(groups, tree, child.link) {
+                self.outbox.flush(now, child.link, scope);
+            } else if child.leaving > now
+                && child.is_active()
+                && Lineage::new(&self.forest, groups, tree)
                     .wish(child.link, child.source, routers)
-                    .is_some()
-            } else {
-                self.has_routers(groups, tree, child.link)
-            };
-            if !wildcard && !is_kept {
-                self.outbox.flush(now, child.link, Scope { groups, source: child.source });
+                    .is_none()
+            {
+                // One that holds this as its anchor would ignore the flushes of narrower states.
+                self.outbox.flush_alone(now, child.link, scope);
             }
         }
     }

@@ -53,10 +53,7 @@ impl Cbt {
 
     /// Drops and flushes the routers on a child link.
     pub(super) fn drop_routers(&mut self, now: Time, groups: Groups, link: Link) {
-        if !self.forest.get(groups).is_some_and(|tree| tree.has_routers(link)) {
-            return;
-        }
-        let Some(tree) = self.forest.edit(groups) else { return };
+        let Some(tree) = self.forest.edit_if(groups, |tree| tree.has_routers(link)) else { return };
         for child in
             tree.children.drain_filter(|child: &mut Child| child.link == link && child.is_router())
         {

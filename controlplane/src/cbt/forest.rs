@@ -21,13 +21,11 @@ struct Slot {
     links: Box<[(Link, Share)]>,
     core: Option<Ipv4Addr>,
     deadline: Time,
-    /// A digest of what the journal holds of it.
-    written: u64,
 }
 
 impl Default for Slot {
     fn default() -> Self {
-        Self { tree: None, links: [].into(), core: None, deadline: Time::NEVER, written: 0 }
+        Self { tree: None, links: [].into(), core: None, deadline: Time::NEVER }
     }
 }
 
@@ -117,7 +115,16 @@ impl Forest {
         Some(tree)
     }
 
-    /// The same, making the tree if there is none.
+    /// The same, but only if the change would concern it: an edit costs a settling.
+    pub fn edit_if(
+        &mut self,
+        groups: Groups,
+        concerns: impl FnOnce(&Tree) -> bool,
+    ) -> Option<&mut Tree> {
+        if self.get(groups).is_some_and(concerns) { self.edit(groups) } else { None }
+    }
+
+    /// A tree to edit, which is made if there is none.
     pub fn plant(&mut self, groups: Groups) -> &mut Tree {
         self.dirty.insert(groups);
         self.slot(groups).tree.get_or_insert_default()
@@ -132,8 +139,7 @@ impl Forest {
 
     /// Notes what the journal is to hold of a tree, and says whether that is news.
     pub fn set_written(&mut self, groups: Groups, digest: u64) -> bool {
-        let slot = self.slots.get_mut(&groups);
-        slot.is_none_or(|slot| std::mem::replace(&mut slot.written, digest) != digest)
+        self.touch(groups).is_none_or(|tree| std::mem::replace(&mut tree.written, digest) != digest)
     }
 
     pub fn mark_dirty(&mut self, groups: impl IntoIterator<Item = Groups>) {
@@ -246,7 +252,7 @@ impl Forest {
             links: links.into_iter().map(with_share).collect(),
             core: tree.core.filter(|_| keep),
             deadline: if keep { deadline } else { Time::NEVER },
-            written: self.slots.get(&groups).map_or(0, |slot| slot.written),
+
             tree: Some(tree),
         };
         let old = self.slots.get_mut(&groups).map(std::mem::take).unwrap_or_default();

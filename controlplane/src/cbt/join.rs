@@ -256,9 +256,7 @@ impl Cbt {
             .into_iter()
             .filter(|narrow| !narrow.is_within(excluded))
         {
-            if self.forest.get(narrow).is_some_and(|tree| tree.children.iter().any(is_cut)) {
-                self.forest.edit(narrow).map(lift);
-            }
+            self.forest.edit_if(narrow, |tree| tree.children.iter().any(is_cut)).map(lift);
         }
         for groups in excluded.iter().copied().map(Groups::Range) {
             if !scope.groups.is_wider_than(groups, tree.core)

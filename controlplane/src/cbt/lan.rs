@@ -59,7 +59,8 @@ impl Cbt {
             .filter(|it| it.link == link && (is_dr || cx.now < self.fruitless(it)));
         let mut routers = known.into_iter().chain(parts.clone()).map(|carrier| carrier.router);
         let Some(router) = routers.next() else { return preferred };
-        // Doubt at one granularity is doubt at all, or each would keep a dead router in the others.
+        // Unless it is confirmed at one granularity, doubt at any is doubt at all. Otherwise each
+        // would keep a dead router in the others.
         let (mut challenged, mut confirmed) = (false, false);
         for it in
             lineage.carriers().chain(parts).filter(|it| (it.link, it.router) == (link, router))
@@ -120,7 +121,7 @@ impl Cbt {
         let is_preferred = self.preferred(cx, scope.groups, tree, link) == upstream;
         let patience = cx.now + self.timers.join_timeout;
         let carrier = tree.carrier(link, scope.source, router, patience);
-        carrier.passes = self.in_flight(cx.now, carrier).saturating_add(1);
+
         carrier.promised = cx.now + self.timers.holdtime;
         if is_preferred || carrier.challenged {
             (carrier.deadline, carrier.challenged) = (carrier.deadline.max(patience), false);
@@ -131,14 +132,9 @@ impl Cbt {
         self.emit_join(link, Some(router), scope, tree, asked);
     }
 
-    /// How many of the joins that we passed to a carrier may still be on their way to it.
-    fn in_flight(&self, now: Time, carrier: &Carrier) -> u8 {
-        if now + self.timers.holdtime < carrier.promised + IN_FLIGHT { carrier.passes } else { 0 }
-    }
-
     /// Takes a LAN back from a router that returns a join. With a wide state it has let go of the
-    /// narrower ones too. Says whether the LAN is ours: a later join may be giving it away again.
-    /// Only the DR waits for that one, since two routers that both did so could wait for each other.
+    /// narrower ones too, but for those whose joins are only now on their way to it. Says whether
+    /// there are none. Only the DR waits for them: two routers could wait for each other.
     pub(super) fn take_back(
         &mut self,
         now: Time,
@@ -147,22 +143,16 @@ impl Cbt {
         tree: &mut Tree,
     ) -> bool {
         let is_its = |it: &Carrier| (it.link, it.router) == (from.link, from.address);
-        let (is_dr, mut is_ours) = (self.is_designated(from.link.port), true);
-        let mut release = |cbt: &Self, tree: &mut Tree, returned: u8| {
-            tree.carriers.retain_mut(|carrier| {
-                if !is_its(carrier) {
-                    return true;
-                }
-                carrier.passes =
-                    if is_dr { cbt.in_flight(now, carrier).saturating_sub(returned) } else { 0 };
-                is_ours &= carrier.passes == 0;
-                carrier.passes > 0
-            });
-        };
-        release(self, tree, 1);
+        let (is_dr, just_promised) =
+            (self.is_designated(from.link.port), now + self.timers.holdtime);
+        let is_on_its_way = |it: &Carrier| is_dr && just_promised < it.promised + IN_FLIGHT;
+        tree.carriers.retain(|it| !is_its(it));
+        let mut is_ours = true;
         for narrow in self.forest.narrower(groups) {
-            if self.forest.get(narrow).is_some_and(|tree| tree.carriers.iter().any(is_its)) {
-                self.amend(narrow, |cbt, tree| release(cbt, tree, 0));
+            if let Some(tree) = self.forest.edit_if(narrow, |tree| tree.carriers.iter().any(is_its))
+            {
+                tree.carriers.retain(|it| !is_its(it) || is_on_its_way(it));
+                is_ours &= !tree.carriers.iter().any(is_its);
             }
         }
         is_ours
@@ -198,8 +188,7 @@ impl Cbt {
     pub(super) fn void_promises(&mut self, link: Link) {
         let waits = |child: &Child| child.link == link && child.is_router() && !child.is_active();
         for groups in Vec::from_iter(self.forest.on_link(link)) {
-            if self.forest.get(groups).is_some_and(|tree| tree.children.iter().any(waits))
-                && let Some(tree) = self.forest.edit(groups)
+            if let Some(tree) = self.forest.edit_if(groups, |tree| tree.children.iter().any(waits))
             {
                 tree.children.retain(|child| !waits(child));
             }

@@ -6,12 +6,13 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use etherparse::Ipv4Header;
+use ipnet::Ipv4Net;
 use pith_ipc::PortId;
 
 use super::wire::{ALL_CBT_ROUTERS, List, Message};
 use super::{Cbt, Counter};
 use crate::network::Link;
-use crate::scope::{Groups, Scope};
+use crate::scope::{ALL_GROUPS, Groups, Scope};
 use crate::settings::CbtTimers;
 use crate::{Packet, Protocol, Time, Timers};
 
@@ -55,11 +56,13 @@ struct Repeat {
     began: Time,
     left: u32,
     was_sent: bool,
+    /// A flush that spares the narrower groups.
+    is_alone: bool,
 }
 
 impl Repeat {
     fn new(now: Time, to: Option<Ipv4Addr>, left: u32) -> Self {
-        Self { to, began: now, left, was_sent: false }
+        Self { to, began: now, left, was_sent: false, is_alone: false }
     }
 }
 
@@ -102,7 +105,7 @@ impl Outbox {
             | (Some(Message::EchoRequest(list)), Listing::EchoRequest)
             | (Some(Message::EchoReply(list)), Listing::EchoReply)
             | (Some(Message::Flush(list)), Listing::Flush)
-                if !list.scopes.is_empty() =>
+                if !list.scopes.is_empty() && list.excluded.is_empty() =>
             {
                 list.scopes.extend(scopes);
             }
@@ -129,6 +132,12 @@ impl Outbox {
     /// Sends a flush, and repeats it MAX_RTX times.
     pub fn flush(&mut self, now: Time, link: Link, scope: Scope) {
         let repeat = Repeat::new(now, None, self.timers.max_rtx);
+        self.transmit(Key::new(link, Listing::Flush, scope), repeat, now + self.early_repeat());
+    }
+
+    /// The same in version 3, with every narrower group on the exclusion list.
+    pub fn flush_alone(&mut self, now: Time, link: Link, scope: Scope) {
+        let repeat = Repeat { is_alone: true, ..Repeat::new(now, None, self.timers.max_rtx) };
         self.transmit(Key::new(link, Listing::Flush, scope), repeat, now + self.early_repeat());
     }
 
@@ -160,7 +169,13 @@ impl Outbox {
     }
 
     fn transmit(&mut self, key: Key, repeat: Repeat, next: Time) {
-        self.list(key.link, repeat.to, key.listing, &[key.scope]);
+        if repeat.is_alone {
+            let (scopes, excluded) = (vec![key.scope], halves(key.scope.groups));
+            let list = List { originator: Ipv4Addr::UNSPECIFIED, scopes, excluded };
+            self.send(key.link, repeat.to, Message::Flush(list));
+        } else {
+            self.list(key.link, repeat.to, key.listing, &[key.scope]);
+        }
         if repeat.left > 0 {
             self.repeats.insert(key, Repeat { was_sent: true, ..repeat });
             self.due.set(key, next);
@@ -246,6 +261,12 @@ impl Outbox {
     pub fn deadline(&self) -> Option<Time> {
         if self.letters.is_empty() { self.due.next() } else { Some(Time::ZERO) }
     }
+}
+
+/// Ranges that hold every narrower state than that of `groups`, and not that one.
+fn halves(groups: Groups) -> Vec<Ipv4Net> {
+    let whole = groups.range().unwrap_or(ALL_GROUPS);
+    whole.subnets(whole.prefix_len() + 1).into_iter().flatten().collect()
 }
 
 impl Cbt {

@@ -30,14 +30,15 @@ impl Cbt {
 
     pub(super) fn handle_quit(&mut self, cx: Context, from: Sender, list: &List) {
         let (now, link) = (cx.now, from.link);
+        // Never at once, lest an override reach the parent before the quit.
+        let patience = self.timers.holdtime.min(self.deletion_timer());
+        let due = now + patience.mul_f64((1.0 + 7.0 * self.rng.f64()) / 16.0);
         for scope in self.expand_wildcards(link, &list.scopes, None) {
             if scope.groups.is_within(&list.excluded) {
                 continue;
             }
             if from.multicast {
-                // Never at once, lest the override reach the parent before the quit.
-                let delay = self.timers.holdtime.mul_f64((1.0 + 7.0 * self.rng.f64()) / 16.0);
-                self.override_quit((now, now + delay), link, scope, Wish::Send);
+                self.override_quit((now, due), link, scope, Wish::Send);
                 let unopposed = now + self.timers.holdtime;
                 if let Some(tree) = self.forest.edit(scope.groups) {
                     tree.doubt_carriers(link, scope.source, unopposed);

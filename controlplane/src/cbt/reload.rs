@@ -147,9 +147,10 @@ fn child(origination: &Origination) -> Option<(Groups, Child)> {
 pub(super) fn pinned(originations: &[Origination]) -> BTreeMap<Groups, Ipv4Addr> {
     let joins = || originations.iter().filter(|it| it.kind != OriginationKind::Prune);
     let pins = |it: &&Origination| match it.groups {
-        Some(group) if group.prefix_len() == 32 => joins().any(|join| {
-            join.core == it.core && join.groups.is_some_and(|wide| wide.contains(&group))
-        }),
+        Some(group) if it.kind == OriginationKind::Prune && group.prefix_len() == 32 => joins()
+            .any(|join| {
+                join.core == it.core && join.groups.is_some_and(|wide| wide.contains(&group))
+            }),
         _ => true,
     };
     originations.iter().filter(pins).filter_map(|it| Some((groups(it)?, it.core?))).collect()

@@ -254,8 +254,7 @@ pub struct Carrier {
     pub challenged: bool,
     /// The echo requests that are still to ask after it, once the quit has had its time.
     pub inquiries: u8,
-    /// The joins that we passed to it in quick succession, less those that it has returned.
-    pub passes: u8,
+
     /// When to challenge it or, after that, to forget it.
     pub deadline: Time,
     /// Until when a join that we passed to it may still be on its way.
@@ -305,6 +304,8 @@ pub struct Tree {
     pub redirects: Streak,
     /// Occasions on which our own join was found to go unanswered.
     pub stuck: Streak,
+    /// A digest of what the journal holds of it.
+    pub written: u64,
 }
 
 impl Tree {

@@ -105,7 +105,7 @@ impl Igmp {
                     Some(host) => link.peers.as_ref()?.table(host),
                     None => &link.table,
                 };
-                let membership = table.groups().get(&group)?;
+                let membership = table.get(group)?;
                 let (gist, reporter) = (membership.gist()?, membership.reporter);
                 Some(Memory::Membership { port, host, group, gist, reporter })
             }

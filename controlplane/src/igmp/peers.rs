@@ -49,7 +49,7 @@ impl Peers {
     pub fn iter(&self) -> impl Iterator<Item = (Neighbor, Ipv4Addr, &Membership)> {
         self.tables.iter().flat_map(|(&address, table)| {
             let host = Neighbor { port: self.port, address };
-            table.groups().iter().map(move |(group, membership)| (host, *group, membership))
+            table.groups().iter().map(move |(group, membership)| (host, *group, &**membership))
         })
     }
 

@@ -102,7 +102,7 @@ impl Rules {
 
     /// How many sources a group may have in such a table, given what the others hold.
     pub fn source_limit(&self, table: &Table, group: Ipv4Addr, taken: usize) -> usize {
-        let own = table.groups().get(&group).map_or(0, Membership::source_count);
+        let own = table.get(group).map_or(0, Membership::source_count);
         let sources = self.max_sources.saturating_sub(table.source_count() - own);
         let newcomer = usize::from(self.is_on_tree && !table.groups().contains_key(&group));
         let entries = self.max_entries.saturating_sub(self.entries(table) + newcomer + taken - own);

@@ -76,10 +76,10 @@ impl Link {
         };
         match &self.peers {
             Some(peers) => {
-                let hosts = peers.tables().filter_map(|table| table.groups().get(&group));
+                let hosts = peers.tables().filter_map(|table| table.get(group));
                 hosts.filter_map(|it| row(it.filter(), Some(it))).collect()
             }
-            None => Vec::from_iter(row(self.filter(group), self.table.groups().get(&group))),
+            None => Vec::from_iter(row(self.filter(group), self.table.get(group))),
         }
     }
 }

@@ -11,7 +11,8 @@ use crate::Time;
 
 #[derive(Debug, Default)]
 pub struct Table {
-    groups: BTreeMap<Ipv4Addr, Membership>,
+    /// Boxed, since groups that come in order leave the map's nodes half empty.
+    groups: BTreeMap<Ipv4Addr, Box<Membership>>,
     deadlines: BTreeSet<(Time, Ipv4Addr)>,
     sources: usize,
     excluding: usize,
@@ -21,8 +22,12 @@ impl Table {
     pub const EMPTY: Self =
         Self { groups: BTreeMap::new(), deadlines: BTreeSet::new(), sources: 0, excluding: 0 };
 
-    pub fn groups(&self) -> &BTreeMap<Ipv4Addr, Membership> {
+    pub fn groups(&self) -> &BTreeMap<Ipv4Addr, Box<Membership>> {
         &self.groups
+    }
+
+    pub fn get(&self, group: Ipv4Addr) -> Option<&Membership> {
+        self.groups.get(&group).map(Box::as_ref)
     }
 
     pub fn gist(&self, group: Ipv4Addr) -> Option<Gist> {

@@ -126,16 +126,19 @@ fn a_quit_that_comes_between_a_siblings_join_and_its_ack_is_overridden() {
 }
 
 #[test]
-fn a_wide_child_that_expires_is_flushed_though_narrower_ones_stay() {
-    let (mut sim, _, guest) = with_guest();
-    for scope in [aggregate(), Scope::any_source(G)] {
-        sim.say(guest, None, &join_of(&sim, guest, 0, scope, Options::default()));
+fn a_wide_child_that_expires_is_flushed_and_its_sibling_is_not() {
+    for wide in [aggregate(), Scope::any_source(Groups::Core(Topology::loopback(0)))] {
+        let mut topology = Topology::new(2, Version::V3);
+        let lan = topology.connect(Kind::Lan, &[0, 1]);
+        let (guest, member) = (topology.add_host(lan), topology.add_stub(1));
+        let mut sim = start(topology, 0, &[]);
+        sim.join(member, G);
+        sim.say(guest, None, &join_of(&sim, guest, 0, wide, Options::default()));
+        sim.pass(80.0);
+        let flushes = sim.sent(0, is_flush);
+        assert!(matches!(&flushes[0].message, Some(Message::Flush(it)) if it.scopes == [wide]));
+        assert_eq!(sim.counter(1, "cbt_parent_lost"), Some(0));
     }
-    sim.pass(60.0);
-    sim.say(guest, None, &Message::EchoRequest(list_of(&sim, guest, &[Scope::any_source(G)])));
-    sim.pass(20.0);
-    let flushes = sim.sent(1, is_flush);
-    assert!(matches!(&flushes[0].message, Some(Message::Flush(it)) if it.scopes == [aggregate()]));
 }
 
 #[test]

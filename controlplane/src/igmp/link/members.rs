@@ -6,7 +6,7 @@ use super::{Filter, Link, Membership};
 
 impl Link {
     pub fn filter(&self, group: Ipv4Addr) -> Option<Filter> {
-        let reported = self.table.groups().get(&group).and_then(Membership::filter);
+        let reported = self.table.get(group).and_then(Membership::filter);
         let standing =
             self.rules.static_joins.get(&group).into_iter().chain(self.listeners.get(&group));
         reported.into_iter().chain(standing.cloned()).reduce(Filter::union)

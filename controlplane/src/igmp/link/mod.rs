@@ -116,7 +116,7 @@ impl Link {
 
     /// The oldest version that a group's hosts or our own queries use.
     pub fn compatibility(&self, now: Time, group: Ipv4Addr) -> Version {
-        let reported = self.table.groups().get(&group);
+        let reported = self.table.get(group);
         reported.map_or(self.rules.version, |membership| {
             membership.version(now).min(self.rules.version)
         })
