@@ -115,8 +115,10 @@ impl fmt::Display for Report {
             0 => write!(out, "growth      not judged: the run was too short"),
             judged => write!(
                 out,
-                "growth      at most {} KiB and {} descriptors, in {judged} processes",
-                growth.most_kib, growth.most_descriptors
+                "growth      at most {} KiB and {} descriptor{}, in {judged} processes",
+                growth.most_kib,
+                growth.most_descriptors,
+                if growth.most_descriptors == 1 { "" } else { "s" }
             ),
         }
     }

@@ -275,7 +275,6 @@ impl Tree {
                     confirmed,
                     challenged,
                     inquiries: 0,
-
                     deadline,
                     promised,
                     vouched,

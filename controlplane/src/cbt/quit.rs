@@ -5,7 +5,6 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 use super::lineage::Lineage;
-
 use super::tree::{Child, Origin, Purpose, Standing, Tree, Wish, push_exact};
 use super::wire::List;
 use super::{Cbt, Context, Sender};

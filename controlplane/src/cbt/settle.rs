@@ -160,8 +160,9 @@ impl Cbt {
         }
     }
 
-    /// Routers' joins name the core, also those that we have only passed on. Our own members follow our own mapping, and so does what routers
-    /// have left behind, which the old core's tree would refuse for ever.
+    /// Routers' joins name the core, also those that we have only passed on. Our own members follow
+    /// our own mapping, and so does what routers have left behind, which the old core's tree would
+    /// refuse for ever.
     fn check_core(&mut self, cx: Context, groups: Groups, tree: &mut Tree) {
         let has_routers = tree.children.iter().any(|child| child.is_router())
             || tree.carriers.iter().any(|it| !it.confirmed && cx.now < self.fruitless(it));

@@ -254,7 +254,6 @@ pub struct Carrier {
     pub challenged: bool,
     /// The echo requests that are still to ask after it, once the quit has had its time.
     pub inquiries: u8,
-
     /// When to challenge it or, after that, to forget it.
     pub deadline: Time,
     /// Until when a join that we passed to it may still be on its way.
