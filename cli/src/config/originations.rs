@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
+use pith_controlplane::scope::LINK_LOCAL;
 use pith_controlplane::settings::{Cbt, Core, Interface, Origination, OriginationKind, Version};
 
 use super::{Result, Table, Value, interfaces};
@@ -108,6 +109,7 @@ fn cut_out(join: &Origination, part: Origination, cbt: &Cbt) -> Vec<Origination>
 fn ranges_of(core: Ipv4Addr, groups: Ipv4Net, cbt: &Cbt) -> Vec<Ipv4Net> {
     let is_covered = cbt.cores.iter().any(|core| core.groups.contains(&groups));
     match cores_of(groups, &cbt.cores)[..] {
+        _ if LINK_LOCAL.contains(&groups) => Vec::new(),
         [] => Vec::from_iter(cbt.bootstrap.is_some().then_some(groups)),
         [only] if is_covered => Vec::from_iter((only == core).then_some(groups)),
         _ => {

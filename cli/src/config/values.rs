@@ -8,12 +8,11 @@ use std::time::Duration;
 
 use humantime::format_duration;
 use ipnet::Ipv4Net;
+use pith_controlplane::scope::LINK_LOCAL;
 use toml::de::DeValue;
 
 use super::{Result, Value};
 
-/// Groups that no router forwards (RFC 5771, 4).
-const LINK_LOCAL: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 24);
 /// The loop's clock is no finer.
 const SHORTEST: Duration = Duration::from_millis(1);
 

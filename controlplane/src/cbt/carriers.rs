@@ -169,13 +169,15 @@ impl Cbt {
             };
             let is_our_parent = on_link()
                 .any(|up| up.router == Some(carrier.router) && up.source == carrier.source);
-            // Under a wider state our quit would be a prune.
-            let covered = (self
-                .forest
-                .wider(groups, tree.core)
-                .flat_map(|(_, wide)| &wide.carriers))
-            .chain(tree.carriers.iter().filter(|other| other.source != carrier.source))
-            .any(|other| other.link == carrier.link && other.source.contains(&carrier.source));
+            // Under a wider state our quit would be a prune. That state's record stands for this one
+            // too, unless it may soon go itself.
+            let wider = self.forest.wider(groups, tree.core).flat_map(|(_, wide)| &wide.carriers);
+            let (covered, subsumed) = wider
+                .chain(tree.carriers.iter().filter(|other| other.source != carrier.source))
+                .filter(|other| {
+                    other.link == carrier.link && other.source.contains(&carrier.source)
+                })
+                .fold((false, false), |(_, subsumed), other| (true, subsumed || !other.challenged));
             let replaced = tree.carriers.iter().any(|other| {
                 (other.link, other.source) == (carrier.link, carrier.source)
                     && other.confirmed
@@ -183,9 +185,9 @@ impl Cbt {
             });
             let fruitless = self.fruitless(&carrier);
             let carrier = &mut tree.carriers[index];
-            if is_our_parent && !covered {
+            if is_our_parent && !subsumed {
                 carrier.deadline = now + self.timers.downstream_expire_time;
-            } else if covered || replaced || !self.is_designated(carrier.link.port) {
+            } else if subsumed || replaced || !self.is_designated(carrier.link.port) {
                 // No quit of ours is called for, but a join that we passed may still wait there.
                 if now < fruitless && !carrier.confirmed {
                     carrier.challenge(fruitless);
@@ -195,7 +197,10 @@ impl Cbt {
             } else if !carrier.challenged {
                 carrier.confirmed = false;
                 carrier.challenge(now + self.challenge_time());
-                self.outbox.quit(now, carrier.link, None, Scope { groups, source: carrier.source });
+                if !covered {
+                    let scope = Scope { groups, source: carrier.source };
+                    self.outbox.quit(now, carrier.link, None, scope);
+                }
             } else if carrier.inquiries > 0 {
                 carrier.inquiries -= 1;
                 carrier.deadline = now + self.timers.holdtime / 3;

@@ -144,6 +144,8 @@ impl Cbt {
         // A router that joins over the LAN does not carry it. By unicast it also hands it back.
         let is_senders = |link: Link, router: Ipv4Addr| link == from.link && router == from.address;
         if !from.multicast && !self.take_back(cx.now, from, groups, tree) {
+            // Its repeat must not be handed back too, or our members' joins would follow it again.
+            self.forget_dead_end(from.link, tree.core);
             return Upstream::Doubtful;
         }
         for carrier in

@@ -14,7 +14,7 @@ use super::tree::{Asked, Carrier, Child, Tree};
 use super::wire::{Message, Request};
 use super::{Cbt, Context, Counter, Sender};
 use crate::Time;
-use crate::network::Link;
+use crate::network::{Link, Neighbor};
 use crate::scope::{Groups, Scope};
 
 /// How many unanswered joins for one tree are passed on in half of RTX_INTERVAL.
@@ -67,9 +67,13 @@ impl Cbt {
         {
             (challenged, confirmed) = (challenged || it.challenged, confirmed || it.confirmed);
         }
-        if challenged && !confirmed && preferred != Upstream::Router(router) {
+        // An anchor that it has yet to flush is no reason to trust it, but the routes are.
+        let (core, next_hop) =
+            (lineage.core(), Route::Via(Neighbor { port: link.port, address: router }));
+        let is_agreed = routers.all(|other| other == router);
+        if challenged && !confirmed && self.route_of(cx, groups, core) != next_hop {
             Upstream::Doubtful
-        } else if routers.all(|other| other == router) {
+        } else if is_agreed {
             Upstream::Router(router)
         } else if is_dr {
             Upstream::Contested

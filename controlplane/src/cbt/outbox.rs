@@ -12,7 +12,7 @@ use pith_ipc::PortId;
 use super::wire::{ALL_CBT_ROUTERS, List, Message};
 use super::{Cbt, Counter};
 use crate::network::Link;
-use crate::scope::{ALL_GROUPS, Groups, Scope};
+use crate::scope::{ALL_GROUPS, Groups, LINK_LOCAL, Scope};
 use crate::settings::CbtTimers;
 use crate::{Packet, Protocol, Time, Timers};
 
@@ -266,7 +266,8 @@ impl Outbox {
 /// Ranges that hold every narrower state than that of `groups`, and not that one.
 fn halves(groups: Groups) -> Vec<Ipv4Net> {
     let whole = groups.range().unwrap_or(ALL_GROUPS);
-    whole.subnets(whole.prefix_len() + 1).into_iter().flatten().collect()
+    let halves = whole.subnets(whole.prefix_len() + 1).into_iter().flatten();
+    halves.filter(|half| !LINK_LOCAL.contains(half)).collect()
 }
 
 impl Cbt {

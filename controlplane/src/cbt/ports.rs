@@ -44,16 +44,17 @@ impl Cbt {
     /// Follows a change, if there is one, in the device behind `id`.
     pub fn set_port(&mut self, cx: Context, id: PortId, interface: &Interface) {
         let new = cx.network.device(id).filter(|device| device.up).map(|device| Port {
- name: interface.name.clone(),
+            name: interface.name.clone(),
             address: device.address().unwrap_or(Ipv4Addr::UNSPECIFIED),
             mtu: device.mtu as usize,
             speaks_cbt: interface.protocol == Routing::Cbt && device.address().is_some(),
             multicast: interface.multicast && device.multicast && interface.lis.is_none(),
             is_subnet: interface.lis.is_some(),
-            point_to_point: matches!(device.addresses[..], [only] if only.subnet.prefix_len() >= 30),
+            point_to_point: matches!(device.addresses[..], [it] if it.subnet.prefix_len() >= 30),
             election: None,
             designated: false,
-            neighbors: BTreeMap::new(), dead_ends: BTreeMap::new(),
+            neighbors: BTreeMap::new(),
+            dead_ends: BTreeMap::new(),
         });
         if let (Some(old), Some(new)) = (self.ports.get_mut(&id), &new)
             && (old.address, old.multicast) == (new.address, new.multicast)
@@ -147,6 +148,12 @@ impl Cbt {
             if port.dead_ends.len() < MAX_DEAD_ENDS {
                 port.dead_ends.insert(core, now + self.timers.join_timeout * DEAD_END_TIMEOUTS);
             }
+        }
+    }
+
+    pub(super) fn forget_dead_end(&mut self, link: Link, core: Option<Ipv4Addr>) {
+        if let (Some(port), Some(core)) = (self.ports.get_mut(&link.port), core) {
+            port.dead_ends.remove(&core);
         }
     }
 

@@ -71,11 +71,11 @@ impl Cbt {
     fn originate(&mut self, cx: Context, originations: &[Origination]) {
         let old = std::mem::replace(&mut self.originations, originations.to_vec());
         for (groups, gone) in old.iter().filter(|it| !originations.contains(it)).filter_map(child) {
-            let is_it = |child: &Child| {
-                (child.origin, child.link, child.source, child.wish)
-                    == (gone.origin, gone.link, gone.source, gone.wish)
-            };
-            self.forest.plant(groups).children.retain(|child| !is_it(child));
+            // Originations that differ only in the core that they name share one child.
+            let mut new = originations.iter().filter_map(child);
+            if !new.any(|(kept, child)| kept == groups && is_same(&child, &gone)) {
+                self.forest.plant(groups).children.retain(|child| !is_same(child, &gone));
+            }
         }
         self.plant_originations(originations.iter().filter(|it| !old.contains(it)));
         for (groups, core) in std::mem::replace(&mut self.pinned_cores, pinned(originations)) {
@@ -88,7 +88,10 @@ impl Cbt {
 
     pub(super) fn plant_originations<'a>(&mut self, new: impl Iterator<Item = &'a Origination>) {
         for (groups, child) in new.filter_map(child) {
-            push_exact(&mut self.forest.plant(groups).children, child);
+            let children = &mut self.forest.plant(groups).children;
+            if !children.iter().any(|it| is_same(it, &child)) {
+                push_exact(children, child);
+            }
         }
     }
 
@@ -140,6 +143,11 @@ fn child(origination: &Origination) -> Option<(Groups, Child)> {
     let link = origination.port.map_or(NOWHERE, Link::from);
     let child = Child::new(Time::ZERO, link, origination.source, Origin::Configured, wish);
     Some((groups(origination)?, child))
+}
+
+fn is_same(one: &Child, other: &Child) -> bool {
+    (one.origin, one.link, one.source, one.wish)
+        == (other.origin, other.link, other.source, other.wish)
 }
 
 /// The cores that originations name for themselves. A group that is pruned from a (*,Core) join

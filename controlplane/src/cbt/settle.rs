@@ -83,7 +83,12 @@ impl Cbt {
     }
 
     /// The way that `groups` may take to `core`: none across a scope boundary.
-    fn route_of(&mut self, cx: Context, groups: Groups, core: Option<Ipv4Addr>) -> Route {
+    pub(super) fn route_of(
+        &mut self,
+        cx: Context,
+        groups: Groups,
+        core: Option<Ipv4Addr>,
+    ) -> Route {
         match self.route(cx, core) {
             Route::Via(hop) if self.is_boundary(hop.port, groups) => Route::Unreachable,
             route => route,

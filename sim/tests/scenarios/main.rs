@@ -1,6 +1,7 @@
 //! Networks of routers in virtual time: chosen ones, each drawn where it is built, and random ones.
 #![allow(clippy::unwrap_used)]
 
+mod carriers;
 mod lans;
 mod operation;
 mod outsiders;

@@ -127,7 +127,10 @@ fn a_quit_that_comes_between_a_siblings_join_and_its_ack_is_overridden() {
 
 #[test]
 fn a_wide_child_that_expires_is_flushed_and_its_sibling_is_not() {
-    for wide in [aggregate(), Scope::any_source(Groups::Core(Topology::loopback(0)))] {
+    // Half of this range is link-local, and cannot stand on the exclusion list.
+    let lowest = Groups::Range(net("224.0.0.0/23"));
+    for wide in [aggregate().groups, lowest, Groups::Core(Topology::loopback(0))] {
+        let wide = Scope::any_source(wide);
         let mut topology = Topology::new(2, Version::V3);
         let lan = topology.connect(Kind::Lan, &[0, 1]);
         let (guest, member) = (topology.add_host(lan), topology.add_stub(1));
@@ -206,4 +209,17 @@ fn a_prune_does_not_move_its_group_to_the_core_that_it_names() {
     sim.join(top, G);
     sim.pass(10.0);
     assert_eq!([sim.received(outside, top, G), sim.received(top, outside, G)], [1, 0]);
+}
+
+#[test]
+fn a_prune_that_is_configured_twice_outlasts_the_removal_of_one() {
+    let prune = (Prune, Some("239.1.1.1/32"), ANY);
+    let (mut sim, top, outside) = with_border(&[WHOLE_CORE, prune, prune]);
+    sim.topology.settings[1].cbt.originations[2].core = Some(Topology::loopback(0));
+    for (kept, copies) in [(3, 0), (2, 0), (1, 1)] {
+        sim.topology.settings[1].cbt.originations.truncate(kept);
+        sim.reload(1);
+        sim.pass(200.0);
+        assert_eq!(sim.received(top, outside, G), copies, "{kept}");
+    }
 }

@@ -39,7 +39,11 @@ fn the_next_150_seeds() {
 fn seeds_that_found_faults() {
     run("", Scenario::run, [1091, 4115, 5465, 5739, 7815, 7841, 8327, 9271, 9371, 9696]);
     run("--races", Scenario::run_with_races, [191, 961, 3070, 3537, 3850, 4829, 5859, 6307]);
-    run("--mixed", Scenario::run_mixed, [177, 5504, 6391, 6415, 6689, 7036, 7783, 8635, 9866]);
+    run(
+        "--mixed",
+        Scenario::run_mixed,
+        [177, 5504, 6391, 6415, 6689, 7036, 7468, 7783, 7919, 8635, 9866],
+    );
 }
 
 #[test]

@@ -252,6 +252,17 @@ fn a_prune_of_a_core_leaves_the_other_cores_groups_alone() {
     );
 }
 
+/// The parent would drop a join that excluded them.
+#[test]
+fn a_prune_is_never_cut_down_to_link_local_groups() {
+    let tables = "[[cbt.join]]\ncore = '10.0.0.1'\nexclude = ['224.0.0.0/22']
+        [[cbt.core]]\ngroups = '224.0.0.0/8'\naddress = '10.0.0.1'
+        [[cbt.core]]\ngroups = '224.0.1.0/24'\naddress = '10.0.0.9'";
+    let config = load(&format!("{BASE}[cbt]\nversion = 3\n{tables}")).unwrap();
+    let prunes = config.controlplane.cbt.originations.into_iter().filter_map(|it| it.groups);
+    assert_eq!(Vec::from_iter(prunes.map(|it| it.to_string())), ["224.0.2.0/23"]);
+}
+
 #[test]
 fn a_unidirectional_join_is_pruned_from_a_wider_one_of_its_interface() {
     let joins = |interface| {
