@@ -56,6 +56,13 @@ impl Interface {
     /// A socket that is a member of `group` here until dropped. Reads time out after
     /// [`DEADLINE`].
     pub fn join(&self, group: Ipv4Addr, port: u16) -> Result<UdpSocket> {
+        let socket = self.listen(group, port)?;
+        socket.join_multicast_v4(&group, &self.address)?;
+        Ok(socket)
+    }
+
+    /// The same socket before it has joined.
+    pub fn listen(&self, group: Ipv4Addr, port: u16) -> Result<UdpSocket> {
         self.node.run(|| {
             let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
             socket.set_reuse_address(true)?;
@@ -63,7 +70,6 @@ impl Interface {
             socket.set_read_timeout(Some(DEADLINE))?;
             setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)?;
             socket.bind(&SocketAddrV4::new(group, port).into())?;
-            socket.join_multicast_v4(&group, &self.address)?;
             Ok(socket.into())
         })
     }

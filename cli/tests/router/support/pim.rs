@@ -1,9 +1,5 @@
 //! Routers that speak PIM, and members of source-specific groups.
 
-use std::net::SocketAddrV4;
-
-use socket2::{Domain, Socket, Type};
-
 use super::{Interface, Ipv4Addr, Member, Net, Node, PORT, Result, RouterConfig};
 
 pub const CHANNEL: Ipv4Addr = Ipv4Addr::new(232, 1, 1, 1);
@@ -36,10 +32,7 @@ pub fn rp(groups: &str, address: Ipv4Addr) -> String {
 impl Member {
     /// A socket that has yet to join any source.
     pub fn unjoined(port: &Interface, group: Ipv4Addr) -> Result<Self> {
-        let socket = port.node.run(|| Ok(Socket::new(Domain::IPV4, Type::DGRAM, None)?))?;
-        socket.set_reuse_address(true)?;
-        socket.bind(&SocketAddrV4::new(group, PORT).into())?;
-        Self::new(socket.into(), port, group)
+        Self::new(port.listen(group, PORT)?, port, group)
     }
 
     /// A member of one source's traffic to a group.
