@@ -28,7 +28,19 @@ pub fn find(case: &Case, facts: &Facts, found: &mut Findings) {
         found.add(Weight::Astray, Cause::NotDr, summary, ask_the_dr(case, interface));
     }
     if facts.members.is_empty() && downstream(facts).is_empty() && case.flows().is_empty() {
-        no_member(case, facts, found);
+        let pruned = Vec::from_iter(joined(facts));
+        if pruned.is_empty() {
+            no_member(case, facts, found);
+        } else {
+            let summary = format!(
+                "{} is pruned from the wider join of {}, and nobody else here has joined it.",
+                case.subject(),
+                series(pruned)
+            );
+            let remedy = "Take it out of the `[[cbt.prune]]` or the join's `exclude`, here or on \
+                          the router downstream that made the join, or have a receiver join it.";
+            found.add(Weight::Idle, Cause::Pruned, summary, remedy);
+        }
     }
 }
 
@@ -42,6 +54,11 @@ pub fn served<'a>(case: &Case, facts: &'a Facts) -> BTreeSet<&'a str> {
 
 /// The interfaces that get a copy for a router, a static route, or the router's own programs.
 fn downstream(facts: &Facts) -> BTreeSet<&str> {
+    joined(facts).into_iter().filter(|name| !is_pruned(facts, name)).collect()
+}
+
+/// The same interfaces, and those that would get a copy but for a prune.
+fn joined(facts: &Facts) -> BTreeSet<&str> {
     let has_member = |name: &String| facts.members.iter().any(|it| it.interface == *name);
     let children = facts.states.iter().flat_map(|state| {
         let is_for_others = move |it: &&String| {
@@ -52,6 +69,13 @@ fn downstream(facts: &Facts) -> BTreeSet<&str> {
     // The other side of a border router has states of its own.
     let is_link = |name: &&String| *name != "(cbt)";
     children.filter(is_link).map(String::as_str).collect()
+}
+
+/// Whether a CBT state has taken the traffic out of what an interface has joined.
+fn is_pruned(facts: &Facts, name: &str) -> bool {
+    let mut pruned = facts.states.iter().filter(|it| it.pim.is_none()).flat_map(|it| &it.pruned);
+    let mut outputs = facts.entries.iter().flat_map(|entry| &entry.outputs);
+    pruned.any(|it| it == name) && !outputs.any(|link| interface_of(link) == name)
 }
 
 /// Whether this router acts for a member, or brings the traffic to its link anyway.

@@ -17,6 +17,7 @@ pub enum Cause {
     NoDataPlane,
     NoControlPlane,
     NoMember,
+    Pruned,
     SourceFiltered,
     AnySourceJoin,
     JoinIgnored,

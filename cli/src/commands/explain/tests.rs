@@ -192,6 +192,26 @@ fn a_static_route_needs_no_core_and_serves_only_its_own_outputs() {
 }
 
 #[test]
+fn what_is_pruned_from_a_wider_join_is_owed_to_nobody() {
+    let prune = |facts: &mut Facts| {
+        let (children, pruned) = (Vec::new(), vec!["lan".into()]);
+        facts.states.insert(0, Group { children, pruned, ..facts.states[0].clone() });
+        (facts.members, facts.entries[0].outputs) = (Vec::new(), vec!["up".into()]);
+    };
+    expect(Cause::Pruned, "the wider join of lan", |facts, _| prune(facts));
+    // The link of a router that has quit is listed as pruned too, with no join above it.
+    expect(Cause::NoMember, "no member", |facts, _| {
+        prune(facts);
+        facts.states.pop();
+    });
+    // Another source's entry still copies to it.
+    expect(Cause::NothingArrives, "ready", |facts, _| {
+        prune(facts);
+        facts.entries.push(Entry { outputs: vec!["lan".into()], ..Entry::default() });
+    });
+}
+
+#[test]
 fn pim_needs_an_rp_only_for_any_source() {
     let speak_pim = |facts: &mut Facts| {
         facts.roots = vec![Root { is_rp: true, way: None }];

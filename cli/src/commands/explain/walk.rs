@@ -150,7 +150,8 @@ fn route(way: &Way) -> String {
 fn state(state: &Group) -> String {
     let source = state.source.as_deref().unwrap_or("*");
     let protocol = if state.pim.is_some() { "pim " } else { "" };
-    let mut parts = vec![format!("{protocol}({source},{}) {}", state.group, state.state)];
+    let group = if state.kind == "(*,Core)" { "Core" } else { &state.group };
+    let mut parts = vec![format!("{protocol}({source},{group}) {}", state.state)];
     parts.extend(state.parent.iter().map(|parent| match state.parent_address {
         Some(router) => format!("parent {router} on {parent}"),
         None => format!("from {parent}"),
