@@ -3,7 +3,6 @@
 //! A storm's losses excuse most loops, and so hide those that come of packets overtaking each other.
 
 use std::net::Ipv4Addr;
-
 use std::time::Duration;
 
 use fastrand::Rng;
