@@ -8,8 +8,8 @@ RUN_IN_GUEST := --config 'target."cfg(unix)".runner = ["$(CURDIR)/scripts/guest"
 # The namespace tests mostly wait, so more of them than there are CPUs may run at once.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: build deb setup guest demo test test-guest test-units test-install lint simulate soak fuzz
-.PHONY: bench figures clean help
+.PHONY: build deb setup guest demo test test-only test-guest test-units test-install lint
+.PHONY: simulate soak fuzz bench figures clean help
 
 build: ## Build target/release/pith
 	$(CARGO) build --release -p pith
@@ -26,7 +26,12 @@ guest: setup ## Fetch the kernel that the tests boot under QEMU
 demo: ## Run three routers and their hosts in network namespaces
 	$(CARGO) run $(RUN_AS_ROOT) --release -p pith -- demo
 
-test: lint ## Run the linters and every test
+# The linters use the time that the namespace tests leave idle.
+test: ## Run the linters and every test
+	$(CARGO) test --workspace --no-run
+	$(MAKE) -j --keep-going test-only lint
+
+test-only: ## Run every test, without the linters
 	$(CARGO) test $(RUN_AS_ROOT) --workspace --no-fail-fast
 
 test-guest: ## Run the forwarding tests wholly inside the guest, on its kernel's veth
@@ -44,7 +49,7 @@ test-install: ## Install the last commit with `cargo install`, and run its demo 
 lint: ## Run rustfmt and clippy
 	$(CARGO) fmt --all --check
 	rustfmt --edition 2024 --check fuzz/src/main.rs
-	$(CARGO) clippy --workspace --all-targets -- -D warnings
+	nice -n 19 $(CARGO) clippy --workspace --all-targets -- -D warnings
 
 simulate: ## Check the protocols on 10,000 random networks
 	$(CARGO) run --release -p pith-sim -- --seeds 10000 $(ARGS)
