@@ -26,7 +26,7 @@ impl Cbt {
                 .and_then(|tree| tree.uplink(from.link, scope.source));
             let answers = |uplink: &Uplink| {
                 // A sibling's ack will do, unless the parent must hear that we now want more.
-                let changes = uplink.joining().filter(|_| uplink.is_anchor());
+                let changes = uplink.joining().filter(|join| join.is_change || uplink.is_anchor());
                 uplink.wish == if ack.options.unidirectional { Wish::Send } else { Wish::Receive }
                     && changes.is_none_or(|join| join.originator == Some(ack.originator))
             };

@@ -209,6 +209,10 @@ impl Cbt {
                     && is_own
                     && c.origin == origin)
             });
+            // A passed join may be from the router that only sent, whose requests now ask for more.
+            if let Some(sender) = tree.routers(link, source, Wish::Send).filter(|_| !is_own) {
+                sender.origin = Origin::SOME_ROUTER;
+            }
             self.lift_prunes(now, from, scope, tree, &asked);
         } else {
             // It prunes the child (5.3.1), but a sibling may object, as to a quit.

@@ -127,6 +127,8 @@ impl Cbt {
         let carrier = tree.carrier(link, scope.source, router, patience);
 
         carrier.promised = cx.now + self.timers.holdtime;
+        // Otherwise quits and joins in turn would keep a dead router trusted for ever.
+        carrier.confirmed &= !carrier.challenged;
         if is_preferred || carrier.challenged {
             (carrier.deadline, carrier.challenged) = (carrier.deadline.max(patience), false);
             self.outbox.cancel_quits(link, scope, |_| false);

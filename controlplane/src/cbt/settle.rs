@@ -49,6 +49,7 @@ impl Cbt {
         self.choose_parent(cx, groups, &mut tree);
         self.place_children(cx, groups, &mut tree);
         self.state_wishes(cx.now, groups, &mut tree);
+        self.release_parent(groups, &mut tree);
         self.run_exchanges(cx, groups, &mut tree);
         self.admit_children(cx.now, groups, &mut tree);
         self.drop_idle_prunes(groups, &mut tree);
@@ -221,10 +222,24 @@ impl Cbt {
         }
     }
 
-    fn choose_parent(&mut self, cx: Context, groups: Groups, tree: &mut Tree) {
-        let needed = tree.children.iter().any(|child| {
+    fn is_needed(&self, tree: &Tree) -> bool {
+        tree.children.iter().any(|child| {
             child.wish != Wish::Prune && (child.is_router() || self.is_designated(child.link.port))
-        });
+        })
+    }
+
+    /// Forgets a parent that has just been quit. An idle tree may never be settled again, and would
+    /// hold the narrower ones to it whatever the routes become.
+    fn release_parent(&self, groups: Groups, tree: &mut Tree) {
+        let is_anchored =
+            tree.uplinks.iter().any(|it| Some(it.link) == tree.parent && it.is_anchor());
+        if !is_anchored && !self.is_needed(tree) && self.inherited(groups, tree).is_none() {
+            tree.parent = None;
+        }
+    }
+
+    fn choose_parent(&mut self, cx: Context, groups: Groups, tree: &mut Tree) {
+        let needed = self.is_needed(tree);
         (tree.parent, tree.root) =
             match (self.inherited(groups, tree), self.route_of(cx, groups, tree.core)) {
                 (Some(inherited), _) => inherited,

@@ -170,6 +170,8 @@ pub struct Exchange {
     pub originator: Option<Ipv4Addr>,
     /// A sibling has quit since the join began, and the ack will not undo that.
     pub is_opposed: bool,
+    /// It replaces a join for another wish, which the parent may have obeyed.
+    pub is_change: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -217,6 +219,7 @@ impl Uplink {
             failures: 0,
             originator: None,
             is_opposed: false,
+            is_change: false,
         };
         self.exchange = Some(Box::new(exchange));
     }

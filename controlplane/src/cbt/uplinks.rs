@@ -136,6 +136,9 @@ impl Cbt {
                     });
                     uplink.wish = wish;
                     uplink.begin(Purpose::Join, now, due.max(clear));
+                    if let Some(join) = &mut uplink.exchange {
+                        join.is_change = old.is_some_and(|old| old != Wish::Prune);
+                    }
                 }
             }
         }

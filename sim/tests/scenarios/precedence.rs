@@ -223,3 +223,65 @@ fn a_prune_that_is_configured_twice_outlasts_the_removal_of_one() {
         assert_eq!(sim.received(top, outside, G), copies, "{kept}");
     }
 }
+
+/// The guest stands for a DR that passes on a join which the parent did not hear itself.
+#[test]
+fn a_router_that_only_sent_keeps_receiving_after_a_join_that_was_passed_on() {
+    let mut topology = Topology::new(1, Version::V3);
+    let lan = topology.connect(Kind::Lan, &[0]);
+    let [child, guest] = [(); 2].map(|()| topology.add_host(lan));
+    let top = topology.add_stub(0);
+    let mut sim = start(topology, 0, &[top]);
+    let (scope, sends) =
+        (Scope::any_source(G), Options { unidirectional: true, ..Options::default() });
+    sim.say(child, None, &join_of(&sim, child, 0, scope, sends));
+    sim.pass(1.0);
+    let parent = sim.topology.address(sim.topology.end(0, lan).unwrap());
+    sim.say(guest, Some(parent), &join_of(&sim, child, 0, scope, Options::default()));
+    for _ in 0..4 {
+        sim.pass(50.0);
+        sim.say(child, None, &Message::EchoRequest(list_of(&sim, child, &[scope])));
+    }
+    assert_eq!(sim.received(top, child, G), 1);
+}
+
+/// r1 asks only to send, hears no ack, and wants more just as its sibling r2 is acknowledged.
+#[test]
+fn a_siblings_ack_does_not_stand_for_a_change_of_wish() {
+    let mut topology = Topology::new(3, Version::V3);
+    topology.connect(Kind::Lan, &[0, 1, 2]);
+    let (top, sibling) = (topology.add_stub(0), topology.add_stub(2));
+    let outside = border(&mut topology, 1, &[(Unidirectional, Some("239.1.1.1/32"), ANY)]);
+    let later = std::mem::take(&mut topology.settings[1].cbt.originations);
+    let mut sim = start(topology, 0, &[top]);
+    lose(&mut sim, 0, is_ack);
+    sim.topology.settings[1].cbt.originations = later;
+    sim.reload(1);
+    sim.pass(0.01);
+    sim.tamper.packet = None;
+    [outside, sibling].into_iter().for_each(|host| sim.join(host, G));
+    sim.pass(1.0);
+    sim.leave(sibling, G);
+    sim.pass(200.0);
+    assert_eq!(sim.received(top, outside, G), 1);
+}
+
+/// r1's (*,Core) join outlasts a change of route, and then its port goes down.
+#[test]
+fn an_idle_wide_state_does_not_hold_narrower_ones_to_its_last_parent() {
+    let mut topology = Topology::new(2, Version::V3);
+    let [first, second] = [(); 2].map(|()| topology.connect(Kind::NoMulticast, &[0, 1]));
+    topology.set_cost(topology.end(1, second).unwrap(), 50);
+    let (top, member) = (topology.add_stub(0), topology.add_stub(1));
+    let outside = border(&mut topology, 1, &[WHOLE_CORE]);
+    let port = topology.end(1, topology.host_segment(outside)).unwrap();
+    let mut sim = start(topology, 0, &[top]);
+    sim.topology.set_cost(sim.topology.end(1, first).unwrap(), 100);
+    sim.reroute(Duration::ZERO);
+    sim.pass(1.0);
+    sim.cut(port, Some(Cut::Carrier));
+    sim.pass(20.0);
+    sim.join(member, G);
+    sim.pass(1.0);
+    assert_eq!(sim.branch(1).0, Some(Topology::name(second)));
+}
