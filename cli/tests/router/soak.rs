@@ -87,8 +87,8 @@ fn each_sabotage_is_caught_by_its_check() -> Result<()> {
         let [from, to] = [ROUTERS - 1, 1].map(|step| (at + step) % ROUTERS + 1);
         site(soak, at, format!("group = '238.1.1.1', from = 'to-r{from}', to = ['to-r{to}']"))?;
     }
-    Flow::new(&soak.ring.sites[0].link.0, Ipv4Addr::new(238, 1, 1, 1))?.spray(1)?;
-    caught(soak, Check::Loop)?;
+    let circling = Flow::new(&soak.ring.sites[0].link.0, Ipv4Addr::new(238, 1, 1, 1))?;
+    caught_during(soak, Check::Loop, || circling.spray(1))?;
 
     signal(&soak.ring.sites[4].router, "controlplane", Signal::SIGKILL)?;
     caught(soak, Check::Crash)
